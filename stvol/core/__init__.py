@@ -1,0 +1,1 @@
+"""The Markov chain, distributions, parameter tables and the kernel toolkit."""

@@ -1,0 +1,203 @@
+"""The innovation laws, each with mean 0 and variance 1: their parameters, stages, tails and random draws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stvol.core import densities
+from stvol.core.domains import Domain
+from stvol.core.native.frames import lanes
+from stvol.core.native.steps import Step, stage
+from stvol.core.parameters import Parameter
+
+T_DEGREES = Domain(2.0, closed=False, search=(2.05, 500.0), resolution=(0.1, 500.0))
+_GED_POWER = Domain(0.0, closed=False, search=(0.5, 20.0), resolution=(0.5, 20.0))
+_SKEW = Domain(0.0, closed=False, search=(0.1, 10.0), resolution=(0.1, 10.0))
+
+
+def _special() -> Any:
+    import scipy.special  # a tenth of a second that a plain fit does not need
+
+    return scipy.special
+
+
+class _Symmetric(ABC):
+    """A symmetric law. `nu` is ignored by one that has no shape; everything broadcasts."""
+
+    nu_domain: ClassVar[Domain | None] = None
+    nu_starts: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    constants: ClassVar[stage]
+    kernel: ClassVar[Callable[..., Any]]
+
+    @abstractmethod
+    def log_pdf(self, x: Any, nu: Any) -> Any: ...
+
+    @abstractmethod
+    def cdf(self, x: Any, nu: Any) -> Any: ...
+
+    @abstractmethod
+    def quantile(self, p: Any, nu: Any) -> Any: ...
+
+    @abstractmethod
+    def partial_mean(self, x: Any, nu: Any) -> Any:
+        """E[z; z <= x]."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray: ...
+
+
+class _Normal(_Symmetric):
+    constants = densities.normal_constants
+    kernel = staticmethod(densities.normal_density)
+
+    def log_pdf(self, x: Any, nu: Any) -> Any:
+        return -0.5 * (np.log(2 * np.pi) + x * x)
+
+    def cdf(self, x: Any, nu: Any) -> Any:
+        return _special().ndtr(x)
+
+    def quantile(self, p: Any, nu: Any) -> Any:
+        return _special().ndtri(p)
+
+    def partial_mean(self, x: Any, nu: Any) -> Any:
+        return -np.exp(self.log_pdf(x, nu))
+
+    def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray:
+        return rng.standard_normal(size)
+
+
+class _Student(_Symmetric):
+    nu_domain, nu_starts = T_DEGREES, (4.0, 12.0)
+    constants = densities.t_constants
+    kernel = staticmethod(densities.t_density)
+
+    def log_pdf(self, x: Any, nu: Any) -> Any:
+        return -_special().betaln(0.5, nu / 2) - 0.5 * np.log(nu - 2) - (nu + 1) / 2 * np.log1p(x * x / (nu - 2))
+
+    def cdf(self, x: Any, nu: Any) -> Any:
+        return _special().stdtr(nu, x * np.sqrt(nu / (nu - 2)))
+
+    def quantile(self, p: Any, nu: Any) -> Any:
+        return _special().stdtrit(nu, p) * np.sqrt((nu - 2) / nu)
+
+    def partial_mean(self, x: Any, nu: Any) -> Any:
+        return -(nu - 2 + x * x) / (nu - 1) * np.exp(self.log_pdf(x, nu))
+
+    def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray:
+        return rng.standard_t(nu, size) * np.sqrt((nu - 2) / nu)
+
+
+class _GeneralisedError(_Symmetric):
+    nu_domain, nu_starts = _GED_POWER, (1.1, 2.0)
+    constants = densities.ged_constants
+    kernel = staticmethod(densities.ged_density)
+
+    @staticmethod
+    def _width(nu: Any) -> Any:
+        return np.exp(0.5 * (_special().gammaln(1 / nu) - _special().gammaln(3 / nu)))
+
+    def log_pdf(self, x: Any, nu: Any) -> Any:
+        width = self._width(nu)
+        return np.log(nu / (2 * width)) - _special().gammaln(1 / nu) - np.abs(x / width) ** nu
+
+    def cdf(self, x: Any, nu: Any) -> Any:
+        tail = 0.5 * _special().gammaincc(1 / nu, np.abs(x / self._width(nu)) ** nu)
+        return np.where(x < 0, tail, 1 - tail)
+
+    def quantile(self, p: Any, nu: Any) -> Any:
+        return (
+            np.sign(p - 0.5) * self._width(nu) * _special().gammainccinv(1 / nu, 2 * np.minimum(p, 1 - p)) ** (1 / nu)
+        )
+
+    def partial_mean(self, x: Any, nu: Any) -> Any:
+        special, width = _special(), self._width(nu)
+        abs_mean = width * np.exp(special.gammaln(2 / nu) - special.gammaln(1 / nu))
+        return -0.5 * abs_mean * special.gammaincc(2 / nu, np.abs(x / width) ** nu)
+
+    def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray:
+        return self._width(nu) * rng.gamma(1 + 1 / nu, size=size) ** (1 / nu) * rng.uniform(-1, 1, size)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A symmetric law, or its standardised Fernandez-Steel skew. `shape` holds `shape_names` on its last axis.
+
+    >>> round(float(DISTRIBUTIONS["skew-t"].quantile(0.01, np.array([5.0, 0.9]))), 3)
+    -2.792
+    """
+
+    base: _Symmetric
+    skewed: bool
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        nu = [Parameter("nu", self.base.nu_domain)] if self.base.nu_domain else []
+        return nu + [Parameter("xi", _SKEW)] * self.skewed
+
+    @property
+    def shape_names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def starts(self, rng: np.random.Generator, size: tuple[int, ...]) -> dict[str, np.ndarray]:
+        ranges = {"nu": self.base.nu_starts, "xi": (0.85, 1.1)}
+        return {name: rng.uniform(*ranges[name], size) for name in self.shape_names}
+
+    def prepare(self, shape: np.ndarray) -> tuple[np.ndarray, list[Step]]:
+        """Lanes for the law's constants, and the steps that fill them from `shape` (regime, parameter)."""
+        law = densities.Law(shape, lanes(len(shape), densities.CONSTANT_COUNT))
+        return law.constants, [self.base.constants(law), *([densities.skew_constants(law)] if self.skewed else [])]
+
+    def density(
+        self, constants: np.ndarray, resid: np.ndarray, precision: np.ndarray, by_z: np.ndarray | None = None
+    ) -> tuple[densities.Density, Step]:
+        """A frame with room for the log densities and their derivatives, and the step that fills it."""
+        grid = precision.shape[:2]
+        outputs = lanes(*grid), lanes(*grid) if by_z is None else by_z, lanes(len(self.shape_names), *grid)
+        frame = densities.Density(constants, resid, precision, *outputs)
+        return frame, densities.density_stage(self.base.kernel, self.base.nu_domain is not None, self.skewed)(frame)
+
+    def log_pdf(self, z: Any, shape: np.ndarray) -> Any:
+        nu, xi, shift, stretch = self._unpack(shape)
+        u = stretch * z + shift
+        return np.log(2 * stretch / (xi + 1 / xi)) + self.base.log_pdf(np.where(u < 0, u * xi, u / xi), nu)
+
+    def cdf(self, z: Any, shape: np.ndarray) -> Any:
+        nu, xi, shift, stretch = self._unpack(shape)
+        u = stretch * z + shift
+        tail = 2 / (1 + xi * xi) * self.base.cdf(np.where(u < 0, u * xi, -u / xi), nu)
+        return np.where(u < 0, tail, 1 - xi * xi * tail)
+
+    def quantile(self, p: Any, shape: np.ndarray) -> Any:
+        nu, xi, shift, stretch = self._unpack(shape)
+        left = p * (1 + xi * xi) < 1
+        x = self.base.quantile((1 + xi * xi) / 2 * np.where(left, p, (1 - p) / (xi * xi)), nu)
+        return (np.where(left, x / xi, -x * xi) - shift) / stretch
+
+    def partial_mean(self, z: Any, shape: np.ndarray) -> Any:
+        """E[Z; Z <= z]."""
+        nu, xi, shift, stretch = self._unpack(shape)
+        u = stretch * z + shift
+        tail = 2 / (1 + xi * xi) * self.base.partial_mean(np.where(u < 0, u * xi, -u / xi), nu)
+        return (np.where(u < 0, tail / xi, shift + xi**3 * tail) - shift * self.cdf(z, shape)) / stretch
+
+    def draw(self, rng: np.random.Generator, size: Any, shape: np.ndarray) -> np.ndarray:
+        nu, xi, shift, stretch = self._unpack(shape)
+        z = self.base.draw(rng, size, nu)
+        if not self.skewed:
+            return z
+        return (np.abs(z) * np.where(rng.random(size) * (1 + xi * xi) < 1, -1 / xi, xi) - shift) / stretch
+
+    def _unpack(self, shape: np.ndarray) -> tuple[Any, Any, Any, Any]:
+        nu = shape[..., 0] if self.base.nu_domain else None
+        if not self.skewed:
+            return nu, 1.0, 0.0, 1.0
+        xi, abs_mean = shape[..., -1], -2 * self.base.partial_mean(0.0, nu)
+        return nu, xi, abs_mean * (xi - 1 / xi), np.sqrt(1 + (1 - abs_mean**2) * (xi - 1 / xi) ** 2)
+
+
+_BASES = {"normal": _Normal(), "t": _Student(), "ged": _GeneralisedError()}
+DISTRIBUTIONS = {name: Distribution(base, False) for name, base in _BASES.items()}
+DISTRIBUTIONS |= {f"skew-{name}": Distribution(base, True) for name, base in _BASES.items()}

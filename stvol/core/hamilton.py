@@ -1,0 +1,193 @@
+"""The Hamilton filter as a stage of a likelihood, with its adjoint. `markov` has the form that results report."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stvol.core.native.frames import Frame, Lanes1, Lanes2, Lanes3, lanes, registers
+from stvol.core.native.functions import LN2, exp, log
+from stvol.core.native.jit import inline
+from stvol.core.native.lanes import WIDTH, exponent, maximum, normalizer, splat
+from stvol.core.native.steps import Step, stage
+from stvol.core.objective import Objective, Score
+
+MAX_REGIMES = 16
+
+
+class Chain(Frame):
+    transition: Lanes3  # (day, from, to), into that day; one day stands for all
+    d_transition: Lanes3
+    initial: Lanes1
+    d_initial: Lanes1
+    inverse: Lanes2  # of I - P + 1 e', where e picks the last regime
+
+
+@stage
+def stationary_forward(c: Chain, start: int, stop: int) -> None:
+    """initial = the stationary distribution: the last row of (I - P + 1 e')^-1, by Gauss-Jordan in place."""
+    a, regimes = c.inverse, c.initial.shape[0]
+    for i in range(regimes):
+        for j in range(regimes):
+            a[i, j] = (1.0 * (i == j) + 1.0 * (j == regimes - 1)) - c.transition[0, i, j]
+    for k in range(regimes):  # the leading minors are those of an M-matrix, so no pivoting is needed
+        pivot = 1.0 / a[k, k]
+        a[k, k] = 1.0
+        for j in range(regimes):
+            a[k, j] *= pivot
+        for i in range(regimes):
+            if i != k:
+                multiple = a[i, k]
+                a[i, k] = 0.0
+                for j in range(regimes):
+                    a[i, j] -= multiple * a[k, j]
+    for k in range(regimes):
+        c.initial[k] = a[regimes - 1, k]
+
+
+@stage
+def stationary_backward(c: Chain, start: int, stop: int) -> None:
+    """d initial = initial dP (I - P + 1 e')^-1."""
+    regimes = c.initial.shape[0]
+    for j in range(regimes):
+        pulled = splat(0.0)
+        for k in range(regimes):
+            pulled += c.inverse[j, k] * c.d_initial[k]
+        for i in range(regimes):
+            c.d_transition[0, i, j] += c.initial[i] * pulled
+
+
+def chain_frame(transition: np.ndarray, d_transition: np.ndarray) -> Chain:
+    regimes = transition.shape[-2]
+    shape = (-1, regimes, regimes, WIDTH)
+    buffers = lanes(regimes), lanes(regimes), lanes(regimes, regimes)
+    return Chain(transition.reshape(shape), d_transition.reshape(shape), *buffers)
+
+
+class _Filter(Frame):
+    log_kernel: Lanes2  # (regime, day); the density is factor * exp(log_kernel), which saves a logarithm
+    factor: Lanes2
+    chain: Chain
+    burn: int
+    score: Score
+    density: Lanes2  # rescaled, day by day
+    joint: Lanes2  # the filtered probabilities, up to a factor for each day
+    weight: Lanes2  # the smoothed probabilities
+
+
+@inline
+def _forward(f: _Filter, regimes: int, stop: int) -> None:
+    predicted = registers(MAX_REGIMES)
+    for k in range(regimes):
+        predicted[k] = f.chain.initial[k]
+    last = f.chain.transition.shape[0] - 1
+    total, shifts, halvings = splat(1.0), splat(0.0), splat(0.0)
+    for t in range(f.burn, stop):
+        # Scaling by a power of two is exact, and keeps division and logarithm out of the recursion.
+        scale, before = normalizer(total), total
+        halvings += exponent(total)
+        top = f.log_kernel[0, t]
+        for k in range(1, regimes):
+            top = maximum(top, f.log_kernel[k, t])
+        shifts += top
+        total = splat(0.0)
+        for k in range(regimes):
+            density = f.factor[k, t] * exp(f.log_kernel[k, t] - top) * scale
+            f.density[k, t] = density
+            f.joint[k, t] = joint = predicted[k] * density
+            total += joint
+        transition = f.chain.transition[min(t + 1, last)]
+        for j in range(regimes):
+            flow = f.joint[0, t] * transition[0, j]
+            for i in range(1, regimes):
+                flow += f.joint[i, t] * transition[i, j]
+            predicted[j] = flow
+        if f.score.wants_daily[0]:
+            f.score.daily[t] = top + log(total / (before * scale))
+    f.score.total[0] = shifts + halvings * LN2 + log(total)
+
+
+@inline
+def _backward(f: _Filter, regimes: int, stop: int) -> None:
+    future, pulled = registers(MAX_REGIMES), registers(MAX_REGIMES)
+    total = splat(0.0)
+    for k in range(regimes):
+        total += f.joint[k, stop - 1]
+    for k in range(regimes):
+        future[k] = 1.0 / total
+    last = f.chain.transition.shape[0] - 1
+    for t in range(stop - 1, f.burn - 1, -1):
+        for k in range(regimes):
+            pulled[k] = f.density[k, t] * future[k]
+            f.weight[k, t] = f.joint[k, t] * future[k]
+        if t > f.burn:
+            transition, d_transition = f.chain.transition[min(t, last)], f.chain.d_transition[min(t, last)]
+            for i in range(regimes):
+                joint, flow = f.joint[i, t - 1], splat(0.0)
+                for j in range(regimes):
+                    flow += transition[i, j] * pulled[j]
+                    d_transition[i, j] += joint * pulled[j]
+                future[i] = flow
+    for k in range(regimes):
+        f.chain.d_initial[k] = pulled[k]
+        for t in range(f.burn):
+            f.weight[k, t] = 0.0
+
+
+@stage
+def _filter_and_smooth(f: _Filter, start: int, stop: int) -> None:
+    """The log-likelihood, and its derivatives: by the log densities (the smoothed probabilities) and the chain."""
+    regimes = f.log_kernel.shape[0]
+    if regimes == 2:  # as a constant, the count lets the compiler unroll
+        _forward(f, 2, stop)
+        _backward(f, 2, stop)
+    else:
+        _forward(f, regimes, stop)
+        _backward(f, regimes, stop)
+
+
+class _OneRegime(Frame):
+    log_kernel: Lanes1
+    factor: Lanes1
+    burn: int
+    score: Score
+
+
+@stage
+def _sum_log_densities(f: _OneRegime, start: int, stop: int) -> None:
+    total, product, halvings = splat(0.0), splat(1.0), splat(0.0)
+    for t in range(f.burn, stop):
+        total += f.log_kernel[t]
+        halvings += exponent(product)
+        product *= f.factor[t] * normalizer(product)
+    f.score.total[0] = total + halvings * LN2 + log(product)
+    if f.score.wants_daily[0]:
+        for t in range(f.burn, stop):
+            f.score.daily[t] = f.log_kernel[t] + log(f.factor[t])
+
+
+class Mixing(NamedTuple):
+    steps: list[Step]
+    weight: np.ndarray  # (regime, day): the derivative of the log-likelihood by each log density
+
+
+def mix_regimes(
+    objective: Objective,
+    log_kernel: np.ndarray,
+    factor: np.ndarray | None = None,
+    *,
+    burn: int = 0,
+    chain: Chain | None = None,
+) -> Mixing:
+    """The steps that turn densities factor * exp(log_kernel), each (regime, day), into the objective's score.
+
+    With several regimes they overwrite `log_kernel` with the weights, which keeps the working set in cache.
+    """
+    regimes, days = log_kernel.shape[:2]
+    factor = lanes(regimes, days, fill=1.0) if factor is None else factor
+    if regimes == 1:
+        weight = lanes(1, days, fill=1.0)
+        weight[:, :burn] = 0.0
+        return Mixing([_sum_log_densities(_OneRegime(log_kernel[0], factor[0], burn, objective.score))], weight)
+    chain = chain or chain_frame(*objective.block(objective.table.transition_slots))
+    frame = _Filter(log_kernel, factor, chain, burn, objective.score, log_kernel, lanes(regimes, days), log_kernel)
+    return Mixing([stationary_forward(chain), _filter_and_smooth(frame), stationary_backward(chain)], log_kernel)

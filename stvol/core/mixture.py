@@ -1,0 +1,49 @@
+"""The law of a return one day ahead: a mixture of shifted and scaled innovations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stvol.core.distributions import Distribution
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Arrays broadcast against each other, with the components on the last axis (`shape`: on the last but one)."""
+
+    weight: np.ndarray
+    center: np.ndarray
+    scale: np.ndarray
+    distribution: Distribution
+    shape: np.ndarray
+
+    def __getitem__(self, days: Any) -> "Mixture":
+        return Mixture(self.weight[days], self.center[days], self.scale[days], self.distribution, self.shape)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._average(self.center)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._average(self.scale**2 + (self.center - self.mean[..., None]) ** 2)
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return self._average(self.distribution.cdf(self._standardize(x), self.shape))
+
+    def log_pdf(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            terms = self.distribution.log_pdf(self._standardize(x), self.shape) + np.log(self.weight / self.scale)
+            return np.logaddexp.reduce(terms, axis=-1)
+
+    def partial_mean(self, x: np.ndarray) -> np.ndarray:
+        """E[X; X <= x]."""
+        z, law = self._standardize(x), self.distribution
+        return self._average(self.center * law.cdf(z, self.shape) + self.scale * law.partial_mean(z, self.shape))
+
+    def _standardize(self, x: np.ndarray) -> np.ndarray:
+        return (np.asarray(x)[..., None] - self.center) / self.scale
+
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("...k,...k->...", self.weight, values)

@@ -1,0 +1,126 @@
+"""A log-likelihood and its exact gradient, for four parameter vectors at a time."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from stvol.core.native.frames import Frame, Ints1, Lanes1, lanes
+from stvol.core.native.lanes import WIDTH
+from stvol.core.native.steps import Step, chain, python_step, stage
+from stvol.core.parameters import ParameterTable
+
+
+class Score(Frame):
+    """Where a likelihood's stages leave its value."""
+
+    total: Lanes1  # (1,)
+    daily: Lanes1  # (day,), written only on request; days that are not scored stay 0
+    wants_daily: Ints1  # (1,)
+
+
+class _Block(Frame):
+    source: Lanes1
+    slots: Ints1
+    block: Lanes1
+
+
+@stage
+def _gather(f: _Block, start: int, stop: int) -> None:
+    for i in range(f.slots.shape[0]):
+        f.block[i] = f.source[f.slots[i]]
+
+
+@stage
+def _scatter(f: _Block, start: int, stop: int) -> None:
+    """Add a block of derivatives into the gradient, and clear the block for the next evaluation."""
+    for i in range(f.slots.shape[0]):
+        f.source[f.slots[i]] += f.block[i]
+        f.block[i] = 0.0
+
+
+class _Buffer(Frame):
+    values: Lanes1
+
+
+@stage
+def _clear(f: _Buffer, start: int, stop: int) -> None:
+    for i in range(f.values.shape[0]):
+        f.values[i] = 0.0
+
+
+class Objective:
+    """Buffers that estimation fills and reads, and the steps that a model puts between them.
+
+    A model asks for `block`s of parameters, builds its steps on them, and calls `assemble`. Idle lanes hold NaN.
+    A value that is not finite rejects the point.
+    """
+
+    def __init__(self, table: ParameterTable, capacity: int) -> None:
+        self.table = table
+        self.days = capacity  # how many days the steps run over; lower it to reuse the buffers on a shorter sample
+        self.theta = lanes(table.extended_size)
+        self.gradient = lanes(table.extended_size)
+        self.derived_slopes = lanes(table.extended_size - table.size, table.size)
+        self.score = Score(lanes(1), lanes(capacity), np.zeros(1, dtype=np.int64))
+        self.failures: list[BaseException] = []
+        self.scratch: dict[str, Any] = {}  # estimation's own buffers, which live as long as these
+        self._gathers: list[Step] = []
+        self._scatters: list[Step] = []
+
+    def block(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Lanes shaped like `slots`: theta[slots], and zeros to which stages add their derivatives."""
+        values, slopes = lanes(*slots.shape), lanes(*slots.shape)
+        if slots.size:
+            flat = np.ascontiguousarray(slots).ravel()
+            self._gathers.append(_gather(_Block(self.theta, flat, values.reshape(-1, WIDTH))))
+            self._scatters.append(_scatter(_Block(self.gradient, flat, slopes.reshape(-1, WIDTH))))
+        return values, slopes
+
+    def assemble(self, steps: Iterable[Step], derive: Iterable[Step] = ()) -> None:
+        """`derive` fills the table's derived quantities in theta, and `derived_slopes`; `steps` do the rest."""
+        self.gather = chain(self._gathers)
+        self.derive = chain([self.gather, *derive])
+        self.evaluate = chain([_clear(_Buffer(self.gradient)), self.gather, *steps, *self._scatters])
+
+    def load(self, theta: np.ndarray) -> None:
+        """Put one vector in every lane and every block."""
+        self.theta[: self.table.size] = theta[:, None]
+        self.derive()
+        self.gather()
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log-likelihood at one vector, and its gradient."""
+        self.load(theta)
+        self.evaluate(0, self.days)
+        self.raise_failure()
+        size, gradient = self.table.size, self.gradient[:, 0]
+        return float(self.score.total[0, 0]), gradient[:size] + gradient[size:] @ self.derived_slopes[..., 0]
+
+    def raise_failure(self) -> None:
+        if self.failures:
+            failure = self.failures[0]
+            self.failures.clear()
+            raise failure
+
+
+def python_objective(
+    table: ParameterTable, days: int, function: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+) -> Objective:
+    """An objective from `function(theta) -> (each day's log-likelihood, the gradient of their sum)`.
+
+    For likelihoods so dear that one call from Python for each vector costs nothing in comparison.
+    """
+    objective = Objective(table, days)
+    thetas, gradients, score, failures = objective.theta, objective.gradient, objective.score, objective.failures
+
+    def evaluate(start: int, stop: int) -> None:
+        score.total[:] = np.nan
+        for lane in range(WIDTH):
+            theta = thetas[: table.size, lane].copy()
+            if not failures and np.isfinite(theta).all():
+                score.daily[:, lane], gradients[: table.size, lane] = function(theta)
+                score.total[0, lane] = score.daily[:, lane].sum()
+
+    objective.assemble([python_step(evaluate, failures)])
+    return objective

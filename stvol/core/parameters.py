@@ -1,0 +1,215 @@
+"""The parameter table: labels, `switching=`, `fixed=`, units and regime order, all from one declaration."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from stvol.core.domains import PROBABILITY, Domain
+from stvol.errors import StvolError, listing, suggestion
+
+_ROW_SUM_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One named parameter.
+
+    When the data's scales s are multiplied, the value is multiplied by prod(s ** power), and the intercept of a
+    logarithmic recursion moves by log_power * ln(s) * (1 - the sum of the parameters in `discounted_by`).
+    """
+
+    name: str
+    domain: Domain
+    switches: bool = True
+    group: str = ""  # a name that `switching=` accepts for several parameters, such as all lags of alpha
+    power: float | tuple[float, ...] = 0.0
+    log_power: float = 0.0
+    discounted_by: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Limit:
+    """sum(weight * parameter * derived quantity) <= ceiling in each regime; terms are (name, weight, derived).
+
+    Estimation narrows each parameter's range to the room that those before it leave, so their domains need a
+    `resolution`. A limit with a `rule` binds given parameters too, and the rule is the error's text.
+    """
+
+    terms: tuple[tuple[str, float, str | None], ...]
+    ceiling: float
+    rule: str = ""
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One position in a parameter vector. `regimes` is () if shared, (k,) if it switches, (i, j) for p[i,j]."""
+
+    parameter: Parameter
+    regimes: tuple[int, ...]
+
+    @property
+    def label(self) -> str:
+        index = ",".join(str(k + 1) for k in self.regimes)
+        return f"{self.parameter.name}[{index}]" if index else self.parameter.name
+
+
+class ParameterTable:
+    """Lays parameters out in a vector `theta`: shared ones, each regime's, then the transition probabilities.
+
+    Quantities in `derived` (E|z|, say) follow at the end, once per regime. They are not reported; an objective
+    computes them from parameters that no limit binds.
+
+    >>> from stvol.core.domains import INTERCEPT, LOCATION
+    >>> ParameterTable([Parameter("mu", LOCATION, switches=False), Parameter("omega", INTERCEPT)], 2).names
+    ('mu', 'omega[1]', 'omega[2]', 'p[1,1]', 'p[1,2]', 'p[2,1]', 'p[2,2]')
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        regimes: int,
+        switching: Collection[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        *,
+        limits: Sequence[Limit] = (),
+        derived: Sequence[str] = (),
+        transitions: bool = True,
+    ) -> None:
+        self.parameters, self.regimes, self.limits = tuple(parameters), regimes, tuple(limits)
+        switched = _switched(parameters, switching, regimes)
+        self.entries = [Entry(each, ()) for each in parameters if each not in switched]
+        self.entries += [Entry(each, (k,)) for k in range(regimes) for each in switched]
+        self.has_transitions = transitions and regimes > 1
+        if self.has_transitions:
+            self.entries += [Entry(Parameter("p", PROBABILITY), ij) for ij in product(range(regimes), repeat=2)]
+        self.names = tuple(entry.label for entry in self.entries)
+        self.size = len(self.names)
+        self._position = {(entry.parameter.name, entry.regimes): i for i, entry in enumerate(self.entries)}
+        for i, (name, k) in enumerate(product(derived, range(regimes))):
+            self._position[name, (k,)] = self.size + i
+        self.extended_size = len(self._position)
+        self.fixed = self._read(fixed or {}, "fixed")
+        self._complete_rows(self.fixed)
+        self._check_rules(self.fixed)
+
+    def slots(self, *names: str) -> np.ndarray:
+        """Positions in theta, (regime, name). A shared parameter has the same position in every regime."""
+        at = self._position
+        rows = [[at[name, ()] if (name, ()) in at else at[name, (k,)] for name in names] for k in range(self.regimes)]
+        return np.array(rows, dtype=np.int64).reshape(self.regimes, len(names))
+
+    @cached_property
+    def transition_slots(self) -> np.ndarray:
+        count = self.regimes if self.has_transitions else 0
+        return np.arange(self.size - count * count, self.size, dtype=np.int64).reshape(count, count)
+
+    def transition(self, theta: np.ndarray) -> np.ndarray:
+        return theta[self.transition_slots] if self.has_transitions else np.ones((1, 1))
+
+    @cached_property
+    def free_count(self) -> int:
+        """How many parameters estimation moves."""
+        open_rows = sum(bool(np.isnan(self.fixed[row]).any()) for row in self.transition_slots)
+        return int(np.isnan(self.fixed).sum()) - open_rows
+
+    def vector(self, params: Mapping[str, Any]) -> np.ndarray:
+        """A user's values as theta, checked. Fixed ones, and one probability in each row, may be left out."""
+        theta = self._read(params, "params")
+        theta = np.where(np.isnan(theta), self.fixed, theta)
+        clash = ~np.isnan(self.fixed) & ~np.isclose(theta, self.fixed, rtol=1e-9, atol=1e-12)
+        if clash.any():
+            raise StvolError(f"params and the model's fixed= disagree on {listing(np.array(self.names)[clash])}.")
+        self._complete_rows(theta)
+        if np.isnan(theta).any():
+            raise StvolError(f"params lacks {listing(np.array(self.names)[np.isnan(theta)], most=12)}.")
+        self._check_rules(theta)
+        return theta
+
+    def units(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For data of these scales, each entry's factor and its shift before discounting; see `Parameter`."""
+        powers, log_powers = self._powers
+        logs = np.log(scales)
+        return np.exp(powers @ logs[: powers.shape[1]]), log_powers * logs[0]
+
+    @cached_property
+    def discounts(self) -> np.ndarray:
+        """(entry, entry): the weights that `discounted_by` stands for, averaged over the regimes that share one."""
+        weights = np.zeros((self.size, self.size))
+        for i, entry in enumerate(self.entries):
+            if entry.parameter.discounted_by:
+                rows = self.slots(*entry.parameter.discounted_by)[list(entry.regimes) or slice(None)]
+                np.add.at(weights[i], rows.ravel(), 1 / len(rows))
+        return weights
+
+    def rescale(self, theta: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Vectors (..., size) that suit data of unit scale, carried over to data of these scales."""
+        factor, shift = self.units(scales)
+        return theta * factor + shift * (1.0 - theta @ self.discounts.T)
+
+    def reordering(self, order: Sequence[int]) -> np.ndarray | None:
+        """Indices into theta that make old regime order[k] the new regime k; None if `fixed` pins the labels."""
+        index = np.array([self._position[e.parameter.name, tuple(order[k] for k in e.regimes)] for e in self.entries])
+        return index if np.array_equal(self.fixed[index], self.fixed, equal_nan=True) else None
+
+    @cached_property
+    def _powers(self) -> tuple[np.ndarray, np.ndarray]:
+        declared = [np.atleast_1d(entry.parameter.power) for entry in self.entries]
+        powers = np.zeros((self.size, max(len(row) for row in declared)))
+        for i, row in enumerate(declared):
+            powers[i, : len(row)] = row
+        return powers, np.array([entry.parameter.log_power for entry in self.entries])
+
+    def _read(self, values: Mapping[str, Any], option: str) -> np.ndarray:
+        """Values by label, NaN where absent. A bare name stands for the parameter in every regime."""
+        theta = np.full(self.size, np.nan)
+        targets: dict[str, Any] = {each.name: self.slots(each.name)[:, 0] for each in self.parameters}
+        targets |= {name: [i] for i, name in enumerate(self.names)}
+        for key in sorted(values, key=lambda name: "[" in str(name)):
+            label = str(key).replace(" ", "")
+            if label not in targets:
+                raise StvolError(f"{option} names {key!r}, which this model lacks. {suggestion(label, self.names)}")
+            domain = self.entries[targets[label][0]].parameter.domain
+            if (number := _number(values[key])) not in domain:
+                raise StvolError(f"{label} must be {domain}, not {values[key]!r}.")
+            theta[targets[label]] = number
+        return theta
+
+    def _complete_rows(self, theta: np.ndarray) -> None:
+        for i, row in enumerate(self.transition_slots):
+            absent, total = np.isnan(theta[row]), np.nansum(theta[row])
+            if total > 1 + _ROW_SUM_TOLERANCE or (not absent.any() and total < 1 - _ROW_SUM_TOLERANCE):
+                raise StvolError(f"The probabilities p[{i + 1},·] must add up to 1, not {total:.6g}.")
+            if absent.sum() == 1:
+                theta[row[absent]] = max(1.0 - total, 0.0)
+
+    def _check_rules(self, theta: np.ndarray) -> None:
+        for limit in (each for each in self.limits if each.rule):
+            names, weights, _ = zip(*limit.terms, strict=True)
+            if (theta[self.slots(*names)] @ weights > limit.ceiling + 1e-12).any():
+                raise StvolError(f"{limit.rule}.")
+
+
+def _number(value: Any) -> float:
+    try:
+        return math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _switched(parameters: Sequence[Parameter], switching: Collection[str] | None, regimes: int) -> list[Parameter]:
+    known = dict.fromkeys(name for each in parameters for name in (each.group, each.name) if name)
+    for name in switching or ():
+        if name not in known:
+            raise StvolError(f"switching names {name!r}, which this model lacks. {suggestion(name, known)}")
+    if regimes == 1:
+        return []
+    if switching is None:
+        return [each for each in parameters if each.switches]
+    if not switching:
+        raise StvolError("With nothing in switching= the regimes are identical. Name a parameter, or use regimes=1.")
+    return [each for each in parameters if each.name in switching or each.group in switching]
