@@ -1,0 +1,1 @@
+"""Multi-start maximum likelihood and its covariances, for any model."""

@@ -1,0 +1,190 @@
+"""Maximum likelihood for any problem: many starts, a Newton polish, standard errors, regimes in order."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from stvol.core.objective import Objective
+from stvol.errors import check_choice, check_count, listing
+from stvol.estimation.covariance import ERROR_KINDS, Inverse, invert, parameter_covariance
+from stvol.estimation.curvature import Curvature, Local
+from stvol.estimation.search import CONVERGED, STALLED, UNDEFINED, Climbs, Search
+from stvol.models.base import Estimate, Problem, Record, Unfit, Warm
+
+MAX_STARTS = 10_000
+
+_INFORMATION_PER_DAY = 0.02  # the first guess at the curvature along each coordinate
+_POLISH_ROUNDS = 3
+_NEWTON_REACH = 1e-4  # a promised rise above this means that the search stopped early
+
+
+@dataclass(frozen=True)
+class Settings:
+    starts: int | None = None
+    seed: int = 0
+    errors: str = "sandwich"
+    method: str = "ml"
+
+    def __post_init__(self) -> None:
+        if self.starts is not None:
+            object.__setattr__(self, "starts", check_count("starts", self.starts, 1, MAX_STARTS))
+        object.__setattr__(self, "seed", check_count("seed", self.seed, 0, 2**63 - 1))
+        check_choice("kind of standard error", self.errors, ERROR_KINDS)
+        check_choice("method", self.method, ["ml"])
+
+
+class _Optimum(NamedTuple):
+    point: np.ndarray
+    curvature: np.ndarray
+    converged: bool
+
+
+class _Tools(NamedTuple):
+    search: Search
+    curvature: Curvature
+
+
+def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> Estimate:
+    """Fit a problem, or raise Unfit."""
+    table, objective = problem.table, problem.objective
+    if table.free_count == 0:
+        return Estimate(evaluate(problem, table.fixed), Warm(table.fixed))
+    problem.check_estimable()
+    box = _tools(objective).search.coordinates
+    box.set_scales(problem.scales)
+    count = settings.starts or problem.default_starts
+    starts = box.points(problem.starts(count, settings.seed) if warm is None else np.atleast_2d(warm.theta))
+    curvature = _first_guess(problem, starts) if warm is None or warm.curvature is None else warm.curvature
+    optimum = _ranked(_climb(objective, starts, curvature))[0]
+    polishing = warm is None or settings.errors != "none"
+    fit = _conclude(problem, optimum, settings.errors, polishing)
+    if flaw := problem.flaw(fit.record):
+        fit = _avoid_flaw(problem, settings, flaw) or fit._replace(record=_flagged(fit.record, flaw))
+    return fit._replace(record=_calmest_first(problem, fit.record))
+
+
+def evaluate(problem: Problem, theta: np.ndarray) -> Record:
+    """A fit's record at given parameters, with no standard errors."""
+    with np.errstate(all="ignore"):
+        record = problem.describe(theta)
+    if not math.isfinite(record["loglik"]):
+        raise Unfit("The likelihood is not finite at these parameters: the recursion diverges.")
+    deviance, size = -2 * record["loglik"], problem.table.free_count
+    criteria = {"aic": deviance + 2 * size, "bic": deviance + size * math.log(problem.nobs), "nobs": problem.nobs}
+    return (
+        record | criteria | {"params": theta, "std_error": np.full(len(theta), np.nan), "status": "ok", "message": ""}
+    )
+
+
+def _tools(objective: Objective) -> _Tools:
+    if "likelihood" not in objective.scratch:
+        search = Search(objective)
+        objective.scratch["likelihood"] = _Tools(search, Curvature(objective, search.coordinates))
+    return objective.scratch["likelihood"]
+
+
+def _first_guess(problem: Problem, starts: np.ndarray) -> np.ndarray:
+    return _INFORMATION_PER_DAY * problem.nobs * np.eye(starts.shape[1])
+
+
+def _climb(objective: Objective, starts: np.ndarray, curvature: np.ndarray, deficit: float = 0.5) -> Climbs:
+    climbs = _tools(objective).search.climb(starts, objective.days, curvature, deficit)
+    objective.raise_failure()
+    if (climbs.outcomes == UNDEFINED).all():
+        raise Unfit("The likelihood is not finite at any start: the recursion diverges on these returns.")
+    return climbs
+
+
+def _ranked(climbs: Climbs) -> list[_Optimum]:
+    """The ends of the climbs, best first. A stalled one counts only if no converged one is as good, to a hair."""
+    merit = climbs.values - 0.01 * (climbs.outcomes == STALLED)
+    order = [i for i in np.argsort(-merit, kind="stable") if climbs.outcomes[i] != UNDEFINED]
+    return [_Optimum(climbs.points[i], climbs.curvatures[i], climbs.outcomes[i] == CONVERGED) for i in order]
+
+
+def _conclude(problem: Problem, optimum: _Optimum, errors: str, polishing: bool) -> Estimate:
+    box = _tools(problem.objective).search.coordinates
+    if polishing:
+        optimum, local, inverse = _polish(problem.objective, optimum)
+    theta, jacobian = box.parameters(optimum.point)
+    record = evaluate(problem, theta)
+    if errors != "none":
+        covariance, influence, undetermined = parameter_covariance(local, inverse, jacobian, errors)
+        on_bound = np.isnan(problem.table.fixed) & ~jacobian[:, local.free].any(axis=1)
+        on_bound[np.delete(box.entries, local.free)] = True
+        undefined = on_bound | undetermined | ~np.isnan(problem.table.fixed)
+        covariance[undefined], covariance[:, undefined] = np.nan, np.nan
+        record |= {"param_cov": covariance, "std_error": np.sqrt(np.abs(covariance.diagonal())), "influence": influence}
+        record |= {"on_bound": on_bound, "undetermined": undetermined & ~on_bound}
+    if not optimum.converged:
+        record |= {"status": "not_converged", "message": "The search stopped short of an optimum; try more starts."}
+    return Estimate(record, Warm(theta, optimum.curvature))
+
+
+def _polish(objective: Objective, optimum: _Optimum) -> tuple[_Optimum, Local, Inverse]:
+    """Check the optimum against the true Hessian: climb on if it shows more to gain, else take one Newton step."""
+    search, curvature = _tools(objective)
+    box = search.coordinates
+    for attempt in range(_POLISH_ROUNDS + 1):
+        local = curvature.at(optimum.point, objective.days)
+        objective.raise_failure()
+        inverse = invert(local.information)
+        step = inverse.matrix @ local.slope
+        if abs(step @ local.slope) < _NEWTON_REACH and optimum.converged:
+            point = optimum.point.copy()
+            point[local.free] += step
+            if ((point >= box.lower) & (point <= box.upper)).all() and np.abs(step).max(initial=0.0) < 0.05:
+                optimum = optimum._replace(point=point)
+            break
+        if attempt == _POLISH_ROUNDS or not np.isfinite(local.information).all():
+            break
+        values, vectors = np.linalg.eigh(local.information)
+        guess = np.diag(optimum.curvature.diagonal())
+        guess[np.ix_(local.free, local.free)] = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
+        further = _ranked(_climb(objective, optimum.point[None], guess))[0]
+        if np.array_equal(further.point, optimum.point):
+            optimum = further
+            break
+        optimum = further
+    return optimum, local, inverse
+
+
+def _avoid_flaw(problem: Problem, settings: Settings, flaw: str) -> Estimate | None:
+    """Search more widely, dropping no start, for the best optimum that is an estimate."""
+    box = _tools(problem.objective).search.coordinates
+    starts = box.points(problem.starts(2 * (settings.starts or problem.default_starts), settings.seed))
+    for optimum in _ranked(_climb(problem.objective, starts, _first_guess(problem, starts), deficit=math.inf)):
+        if optimum.converged and not problem.flaw(problem.describe(box.parameters(optimum.point)[0])):
+            fit = _conclude(problem, optimum, settings.errors, polishing=True)
+            if not problem.flaw(fit.record):
+                note = f"A higher likelihood was set aside as no estimate: there {flaw}."
+                return fit._replace(record=fit.record | {"message": f"{fit.record['message']} {note}".strip()})
+    return None
+
+
+def _flagged(record: Record, flaw: str) -> Record:
+    note = f"No proper optimum: {flaw}. Only the bounds on the parameters keep the likelihood finite."
+    return record | {"status": "not_converged", "message": note}
+
+
+def _calmest_first(problem: Problem, record: Record) -> Record:
+    """Relabel the regimes, then say by their final labels which standard errors are undefined and why."""
+    order = np.argsort(problem.turbulence(record), kind="stable").tolist()
+    index = None if order == sorted(order) else problem.table.reordering(order)
+    flags = {name: record.pop(name, None) for name in ("on_bound", "undetermined")}
+    if index is None:
+        index = np.arange(problem.table.size)
+    else:
+        moved: Record = {name: record[name][index] for name in ("params", "std_error", "influence") if name in record}
+        if "param_cov" in record:
+            moved["param_cov"] = record["param_cov"][np.ix_(index, index)]
+        record = record | problem.describe(moved["params"]) | moved
+    reasons = {"on_bound": "on a bound", "undetermined": "not identified, as the Hessian is singular"}
+    notes = [record["message"]]
+    for name, flagged in flags.items():
+        if flagged is not None and flagged.any():
+            labels = listing(np.array(problem.table.names)[flagged[index]], most=12)
+            notes.append(f"No standard error for {labels}: {reasons[name]}.")
+    return record | {"message": " ".join(notes).strip()}

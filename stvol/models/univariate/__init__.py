@@ -1,0 +1,1 @@
+"""Means, variance recursions and their composition."""

@@ -1,0 +1,132 @@
+"""How a recursion starts: the three `init` rules.
+
+Each gives a level b for the days before the sample, where every shock term is at its expectation given b. They
+differ only in b, and reach the recursion as an addition to its first days.
+"""
+
+import math
+
+import numpy as np
+
+from stvol.core.native.frames import Floats1, Frame, Ints1, Lanes1, Lanes2
+from stvol.core.native.functions import log
+from stvol.core.native.jit import inline
+from stvol.core.native.lanes import Lanes, splat, sqrt, where
+from stvol.core.native.steps import stage
+from stvol.models.univariate.dynamics import Coefficients
+from stvol.models.univariate.recursion import DEVIATION, VARIANCE
+
+INIT_RULES = ("backcast", "sample", "unconditional")
+_SAMPLE, _UNCONDITIONAL = INIT_RULES.index("sample"), INIT_RULES.index("unconditional")
+_BACKCAST_WEIGHTS = 0.94 ** np.arange(75)
+
+
+def backcast(resid: np.ndarray) -> float:
+    """The mean of the first 75 squared residuals, with weights 0.94^i."""
+    weights = _BACKCAST_WEIGHTS[: len(resid)]
+    return float(weights @ resid[: len(weights)] ** 2 / weights.sum())
+
+
+class Opening(Frame):
+    rule: int
+    power: int
+    backcast: Floats1  # (1,)
+    known: Ints1  # (1,): the days that the `sample` rule averages over
+    weight: Floats1  # (term,), as are the next two; see Term
+    moment: Ints1  # a column of `moments`, or -1
+    centred: Ints1
+    omega: Lanes2  # (regime, 1)
+    moments: Lanes2
+    resid: Lanes2
+    coefficients: Coefficients  # `intercept` and `opening` are written
+    variance: Lanes1  # (regime,): b as a variance, under the first two rules
+    level: Lanes1  # b
+
+
+class OpeningAdjoint(Frame):
+    opening: Opening
+    slopes: Coefficients
+    d_omega: Lanes2
+    d_moments: Lanes2
+    d_resid: Lanes2
+
+
+@inline
+def _expectation(o: Opening, k: int, term: int) -> Lanes:
+    return o.weight[term] * o.moments[k, o.moment[term]] if o.moment[term] >= 0 else splat(o.weight[term])
+
+
+@inline
+def _lag_weights(o: Opening, k: int, lag: int) -> tuple[Lanes, Lanes]:
+    """At expectation, one lag adds persistence * level + centre."""
+    c, centre = o.coefficients, splat(0.0)
+    persistence = c.beta[k, lag] if lag < c.beta.shape[1] else splat(0.0)
+    for term in range(c.shock.shape[2] if lag < c.shock.shape[1] else 0):
+        if o.centred[term]:
+            centre += c.shock[k, lag, term] * _expectation(o, k, term)
+        else:
+            persistence += c.shock[k, lag, term] * _expectation(o, k, term)
+    return persistence, centre
+
+
+@inline
+def _total_weights(o: Opening, k: int) -> tuple[Lanes, Lanes]:
+    persistence, centre = splat(0.0), splat(0.0)
+    for lag in range(o.coefficients.opening.shape[1]):
+        more_persistence, more_centre = _lag_weights(o, k, lag)
+        persistence += more_persistence
+        centre += more_centre
+    return persistence, centre
+
+
+@stage
+def opening_forward(o: Opening, start: int, stop: int) -> None:
+    c = o.coefficients
+    for k in range(o.level.shape[0]):
+        persistence, centre = _total_weights(o, k)
+        c.intercept[k] = o.omega[k, 0] - centre
+        variance = splat(o.backcast[0])
+        if o.rule == _SAMPLE:
+            e, variance = o.resid[min(k, o.resid.shape[0] - 1)], splat(0.0)
+            for t in range(o.known[0]):
+                variance += e[t] * e[t]
+            variance /= o.known[0]
+        level = variance if o.power == VARIANCE else sqrt(variance) if o.power == DEVIATION else log(variance)
+        if o.rule == _UNCONDITIONAL:
+            level = where(persistence < 1.0, o.omega[k, 0] / (1.0 - persistence), math.nan)
+        o.variance[k], o.level[k] = variance, level
+        total = splat(0.0)
+        for lag in range(c.opening.shape[1] - 1, -1, -1):  # day t still reaches before the sample with lags past t
+            persistence, centre = _lag_weights(o, k, lag)
+            total += persistence * level + centre
+            c.opening[k, lag] = total
+
+
+@stage
+def opening_backward(f: OpeningAdjoint, start: int, stop: int) -> None:
+    o, c, slopes = f.opening, f.opening.coefficients, f.slopes
+    for k in range(o.level.shape[0]):
+        level, reaching, d_level, d_persistence = o.level[k], splat(0.0), splat(0.0), splat(0.0)
+        for lag in range(c.opening.shape[1]):
+            reaching += slopes.opening[k, lag]
+            d_level += reaching * _lag_weights(o, k, lag)[0]
+        f.d_omega[k, 0] += slopes.intercept[k]
+        if o.rule == _UNCONDITIONAL:
+            d_omega = d_level / (1.0 - _total_weights(o, k)[0])
+            f.d_omega[k, 0] += d_omega
+            d_persistence = d_omega * level
+        elif o.rule == _SAMPLE:
+            e = o.resid[min(k, o.resid.shape[0] - 1)]
+            pull = d_level * (o.power * level if o.power else splat(2.0)) / (o.variance[k] * o.known[0])
+            for t in range(o.known[0]):
+                f.d_resid[k, t] += pull * e[t]
+        reaching = splat(0.0)
+        for lag in range(c.opening.shape[1]):
+            reaching += slopes.opening[k, lag]
+            if lag < c.beta.shape[1]:
+                slopes.beta[k, lag] += reaching * level + d_persistence
+            for term in range(c.shock.shape[2] if lag < c.shock.shape[1] else 0):
+                pull = reaching - slopes.intercept[k] if o.centred[term] else reaching * level + d_persistence
+                slopes.shock[k, lag, term] += pull * _expectation(o, k, term)
+                if o.moment[term] >= 0:
+                    f.d_moments[k, o.moment[term]] += pull * c.shock[k, lag, term] * o.weight[term]

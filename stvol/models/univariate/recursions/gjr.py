@@ -1,0 +1,24 @@
+"""h = omega + (alpha + gamma 1[e < 0]) e^2 + beta h"""
+
+from stvol.core.domains import SHOCK_WEIGHT, Domain
+from stvol.core.native.jit import inline
+from stvol.core.native.lanes import Lanes, minimum
+from stvol.models.univariate.recursion import VARIANCE, News, Recursion, Term
+
+
+@inline
+def news(e: Lanes, level: Lanes, precision: Lanes) -> News:
+    fall = minimum(e, 0.0)
+    return (e * e, fall * fall), (2.0 * e, 2.0 * fall), (0.0, 0.0)
+
+
+GJR = Recursion(
+    VARIANCE,
+    (
+        Term("alpha", SHOCK_WEIGHT),
+        Term("gamma", Domain(search=(-2.0, 4.0), resolution=(0.1, 3.0)), moment="neg_square"),
+    ),
+    news,
+    start=lambda reaction, lean: (reaction * (1 - lean), 2 * reaction * lean),
+    nonnegative_sums=(("alpha", "gamma"),),
+)

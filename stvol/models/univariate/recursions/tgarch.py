@@ -1,0 +1,21 @@
+"""sigma = omega + alpha_pos max(e, 0) + alpha_neg max(-e, 0) + beta sigma"""
+
+from stvol.core.domains import SHOCK_WEIGHT
+from stvol.core.native.jit import inline
+from stvol.core.native.lanes import Lanes, maximum, where
+from stvol.models.univariate.recursion import DEVIATION, News, Recursion, Term
+
+
+@inline
+def news(e: Lanes, level: Lanes, precision: Lanes) -> News:
+    rose = where(e > 0.0, 1.0, 0.0)
+    return (maximum(e, 0.0), maximum(-e, 0.0)), (rose, rose - 1.0), (0.0, 0.0)
+
+
+# As z has mean 0, each side holds half of E|z|, skewed or not.
+TGARCH = Recursion(
+    DEVIATION,
+    (Term("alpha_pos", SHOCK_WEIGHT, 0.5, "abs_mean"), Term("alpha_neg", SHOCK_WEIGHT, 0.5, "abs_mean")),
+    news,
+    start=lambda reaction, lean: (1.3 * reaction * (1 - lean), 1.3 * reaction * (1 + lean)),
+)
