@@ -1,0 +1,1 @@
+"""Risk measures and statistical tests: arrays in, numbers out."""

@@ -1,0 +1,1 @@
+"""Arguments and TOML jobs -> a verb -> the terminal."""

@@ -1,0 +1,1 @@
+"""Blocks -> Dask tasks -> regions of a store."""

@@ -1,0 +1,57 @@
+"""The Dask graph of a job: one task for each block, fed by the tasks that read its inputs."""
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stvol.engine.job import Input
+from stvol.io.layout import Arrays, Region, Shapes
+from stvol.io.store import Store
+
+
+@dataclass(frozen=True)
+class BlockTask:
+    """Computes one block, and writes it if there is a store; then no numbers travel back to the driver."""
+
+    work: Callable[..., Arrays]
+    shapes: Shapes
+    store: Store | None
+
+    def __call__(self, region: Region, *parts: np.ndarray) -> Arrays | None:
+        return self.deliver(region, self.work(region, *parts))
+
+    def deliver(self, region: Region, arrays: Arrays) -> Arrays | None:
+        if self.store is None:
+            return arrays
+        self.store.write(self.shapes, region, arrays)
+        return None
+
+
+def build_graph(
+    task: BlockTask, regions: Sequence[Region], inputs: Sequence[Input], chunks: Mapping[str, int]
+) -> tuple[dict[Any, Any], list[Any]]:
+    """The graph, and the key of each region's task."""
+    from dask.optimization import cull
+    from dask.task_spec import DataNode, Task, TaskRef
+
+    graph: dict[Any, Any] = {}
+    sources = []
+    for values, dims in inputs:
+        if not isinstance(values, np.ndarray):
+            values = values.rechunk([chunks.get(dim, -1) for dim in dims])
+            graph |= values.__dask_optimize__(values.dask, values.__dask_keys__())
+        sources.append(Input(values, dims))
+
+    def part(source: Input, region: Region) -> Any:
+        if isinstance(source.values, np.ndarray):
+            return DataNode(None, source.values[Shapes.index(source.dims, region)])
+        return TaskRef((source.values.name, *(region[d].start // chunks[d] if d in region else 0 for d in source.dims)))
+
+    name = f"stvol-block-{uuid.uuid4().hex}"
+    keys = [(name, n) for n in range(len(regions))]
+    for key, region in zip(keys, regions, strict=True):
+        graph[key] = Task(key, task, DataNode(None, region), *(part(source, region) for source in sources))
+    return cull(graph, keys)[0], keys

@@ -1,0 +1,88 @@
+"""A job is a pure function over blocks, each of which fills its own region of a result."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from itertools import product
+from typing import Any, NamedTuple, TypedDict
+
+from stvol.errors import StvolError, check_count, suggestion
+from stvol.io.layout import Arrays, Layout, Region
+
+
+class Input(NamedTuple):
+    """An array, NumPy or Dask, of which each block gets the part that lies in its region."""
+
+    values: Any
+    dims: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Job:
+    """`work(region, *parts of the inputs)` gives the layout's variables over that region.
+
+    Dask may run it twice, and on another machine, so it must be picklable and depend on its arguments alone.
+    The layout must have `status` over every dimension that leads a split.
+    """
+
+    layout: Layout
+    work: Callable[..., Arrays]
+    # Each split is one axis of the grid of blocks: the dimensions that are cut in step, with their block lengths.
+    splits: Sequence[Mapping[str, int]] = ()
+    inputs: Sequence[Input] = ()
+    grows: str | None = None  # a dimension along which a later run may extend the store
+    reads: str | None = None  # the store that the inputs come from, which must not be replaced
+
+    @property
+    def chunks(self) -> dict[str, int]:
+        return {dim: length for split in self.splits for dim, length in split.items()}
+
+    def regions(self, chunks: Mapping[str, int]) -> list[Region]:
+        sizes = self.layout.sizes
+
+        def cuts(split: Mapping[str, int]) -> list[dict[str, slice]]:
+            leader = next(iter(split))
+            count = -(-sizes[leader] // chunks[leader])
+            return [{d: slice(n * chunks[d], min((n + 1) * chunks[d], sizes[d])) for d in split} for n in range(count)]
+
+        return [{dim: part for cut in row for dim, part in cut.items()} for row in product(*map(cuts, self.splits))]
+
+
+class ExecutionOptions(TypedDict, total=False):
+    """The keyword arguments that every verb which runs on the engine takes; see `Execution`."""
+
+    store: str | os.PathLike[str] | None
+    overwrite: bool
+    workers: int | None
+    scheduler: Any
+    block_size: int | None
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Execution:
+    """Where and how a job runs. None of it changes the result."""
+
+    store: str | os.PathLike[str] | None = None  # zarr, or netCDF by its suffix; running again resumes
+    overwrite: bool = False
+    workers: int | None = None
+    scheduler: Any = field(default=None, repr=False)  # see stvol.engine.cluster
+    block_size: int | None = None  # assets, baskets or replications in a task
+    progress: bool | None = None  # by default, only on a terminal
+
+    def __post_init__(self) -> None:
+        for name in ("workers", "block_size"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 1)
+
+    @staticmethod
+    def of(options: Mapping[str, Any]) -> "Execution":
+        known = [each.name for each in fields(Execution)]
+        for name in options:
+            if name not in known:
+                raise StvolError(f"Unknown argument {name!r}. {suggestion(name, known)}")
+        return Execution(**options)
+
+    def block_length(self, count: int, most: int) -> int:
+        """Enough blocks to keep a few workers evenly busy, and no more than `most` units in each."""
+        return int(self.block_size or max(1, min(most, count // 16)))

@@ -1,0 +1,1 @@
+"""Users' files -> a panel; the result store and its format."""

@@ -1,0 +1,84 @@
+"""The shape of a result before it is computed."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from stvol.io.variables import VARIABLES, Variable
+from stvol.version import __version__
+
+FORMAT_VERSION = 1
+
+Region: TypeAlias = Mapping[str, slice]
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+
+@dataclass
+class Layout:
+    """Variables by their dimensions, with the labels and attributes that go around them.
+
+    A store resumes only under the same `kind` and `attrs`, so those must pin down everything the numbers depend on.
+    """
+
+    kind: str
+    attrs: dict[str, Any]
+    coords: dict[str, Any]  # labels, for each dimension that has them
+    variables: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    constants: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)  # known beforehand
+    registry: Mapping[str, Variable] = field(default_factory=lambda: VARIABLES)
+
+    def declare(self, names: Iterable[str], *, per: Iterable[str] = (), without: Iterable[str] = ()) -> None:
+        """Add variables, less the dimensions in `without`, and with those in `per` first, or next after time."""
+        added, dropped = list(per), {*per, *without}
+        for name in names:
+            dims = [dim for dim in self.registry[name].dims.split() if dim not in dropped]
+            leading = int(dims[:1] == ["time"])
+            self.variables[name] = (*dims[:leading], *added, *dims[leading:])
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: len(labels) for dim, labels in self.coords.items()}
+
+    @property
+    def all_attrs(self) -> dict[str, Any]:
+        return {"kind": self.kind, **self.attrs, "stvol_version": __version__, "format_version": FORMAT_VERSION}
+
+    def shapes(self) -> "Shapes":
+        return Shapes(self.variables, self.sizes, {name: self.registry[name] for name in self.variables})
+
+    def dataset(self, arrays: Arrays) -> xr.Dataset:
+        contents = {name: (self.variables[name], values) for name, values in arrays.items()} | self.constants
+        variables = {
+            name: xr.Variable(dims, values, {"description": self.registry[name].description}, fastpath=True)
+            for name, (dims, values) in contents.items()
+        }
+        return xr.Dataset(variables, self.coords, self.all_attrs)
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """A layout without its labels: all that a task needs to know of it."""
+
+    variables: dict[str, tuple[str, ...]]
+    sizes: dict[str, int]
+    registry: dict[str, Variable]
+
+    def blank(self, region: Region) -> Arrays:
+        sizes = self.sizes | {dim: part.stop - part.start for dim, part in region.items()}
+        return {
+            name: np.full([sizes[dim] for dim in dims], self.registry[name].blank, self.registry[name].dtype)
+            for name, dims in self.variables.items()
+        }
+
+    def put(self, arrays: Arrays, values: Mapping[str, Any], where: Mapping[str, Any]) -> None:
+        """Copy those of `values` that are declared into `arrays`, at the positions that `where` gives."""
+        for name, dims in self.variables.items():
+            if name in values:
+                arrays[name][self.index(dims, where)] = values[name]
+
+    @staticmethod
+    def index(dims: tuple[str, ...], where: Mapping[str, Any]) -> tuple[Any, ...]:
+        return tuple(where.get(dim, slice(None)) for dim in dims)

@@ -1,0 +1,201 @@
+"""Whatever holds a user's returns -> one (time, asset) panel."""
+
+import hashlib
+import os
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stvol.core.native.jit import kernel
+from stvol.errors import StvolError, StvolWarning, listing
+
+
+@dataclass(frozen=True)
+class Panel:
+    values: Any  # (time, asset), float64: a NumPy or a Dask array; NaN where an asset has no return
+    time: pd.Index
+    assets: pd.Index
+    single: bool = False  # it came as one series, so results have no asset dimension
+    source: str | None = None  # the store that a lazy panel reads from
+
+    @property
+    def lazy(self) -> bool:
+        return not isinstance(self.values, np.ndarray)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(str(asset) for asset in self.assets)
+
+    def loaded(self) -> "Panel":
+        return replace(self, values=np.asarray(self.values), source=None)
+
+    def to_xarray(self) -> xr.DataArray:
+        coords = {"time": self.time, "asset": self.assets}
+        return xr.DataArray(self.values, coords, ("time", "asset"), name="returns")
+
+    def fingerprint(self) -> str:
+        """A digest of the numbers and labels that does not depend on how they are chunked."""
+        if self.lazy:
+            sums = self.values.map_blocks(
+                _chunk_checksum, chunks=(1, 1), dtype=np.uint64, meta=np.empty((0, 0), np.uint64)
+            )
+            total = sums.sum().compute()
+        else:
+            total = checksum(np.ascontiguousarray(self.values), 0, 0)
+        return self.digest(int(total))
+
+    def digest(self, total: int) -> str:
+        """The fingerprint, given the sum modulo 2^64 of every chunk's `checksum`."""
+        time = self.time.as_unit("us").asi8 if isinstance(self.time, pd.DatetimeIndex) else self.time.to_numpy()
+        stamps = time.astype(float).tobytes() if time.dtype.kind in "iuf" else "\0".join(map(str, time)).encode()
+        names = "" if self.single else "\0".join(self.labels)
+        return hashlib.sha256(f"{total}\0{names}\0".encode() + stamps).hexdigest()[:32]
+
+
+@kernel
+def checksum(values: np.ndarray, first_row: int, first_column: int) -> int:
+    """The sum of a SplitMix64 hash of each cell and its position. NaN adds nothing, whatever its bits."""
+    bits, total = values.view(np.uint64), np.uint64(0)
+    for row in range(values.shape[0]):
+        for column in range(values.shape[1]):
+            x = np.uint64(((first_row + row) << 32) + first_column + column + 1) * np.uint64(0x9E3779B97F4A7C15)
+            x ^= bits[row, column]
+            x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            total += np.uint64(0) if np.isnan(values[row, column]) else x ^ (x >> np.uint64(31))
+    return total  # type: ignore[return-value]
+
+
+def _chunk_checksum(values: np.ndarray, block_info: Any = None) -> np.ndarray:
+    (row, _), (column, _) = block_info[0]["array-location"]
+    return np.array([[checksum(np.ascontiguousarray(values), int(row), int(column))]], dtype=np.uint64)
+
+
+def as_panel(data: Any, what: str = "returns") -> Panel:
+    """From a DataArray (Dask-backed too), a Dataset, a pandas object or an array with time first."""
+    if isinstance(data, Panel):
+        return data
+    if isinstance(data, xr.Dataset):
+        data = _only_variable(data, what)
+    source = None
+    if isinstance(data, xr.DataArray):
+        source = data.encoding.get("source") or data.attrs.get("source")
+        values, time, assets = _from_xarray(data, what)
+    elif isinstance(data, pd.Series):
+        values, time, assets = _numbers(data.to_frame(), what)[:, 0], data.index, [data.name or "series"]
+    elif isinstance(data, pd.DataFrame):
+        values, time, assets = _numbers(data, what), data.index, data.columns
+    else:
+        values, time, assets = _array(data, what), None, None
+    if values.ndim not in (1, 2) or 0 in values.shape:
+        raise StvolError(
+            f"The {what} must be a series or a (time, asset) table with data, not of shape {values.shape}."
+        )
+    single = values.ndim == 1
+    values = (values[:, None] if single else values).astype(np.float64, copy=False)
+    time = pd.RangeIndex(len(values)) if time is None else _time_index(time)
+    if isinstance(time, pd.DatetimeIndex) and not time.is_monotonic_increasing:
+        order = np.argsort(time.asi8, kind="stable")
+        values, time = values[order], time[order]
+    assets = pd.RangeIndex(values.shape[1]) if assets is None else _asset_index(assets)
+    lazy = not isinstance(values, np.ndarray)
+    return Panel(values, time.rename("time"), assets.rename("asset"), single, source if lazy else None)
+
+
+def _only_variable(data: xr.Dataset, what: str) -> xr.DataArray:
+    if what in data:
+        return data[what]
+    if len(data.data_vars) == 1:
+        return next(iter(data.data_vars.values()))
+    if data.data_vars and all(variable.ndim == 1 for variable in data.data_vars.values()) and len(data.dims) == 1:
+        return data.to_dataarray("asset").T
+    raise StvolError(f"The Dataset has no variable {what!r}; pass one of {listing(data.data_vars)}.")
+
+
+def _from_xarray(data: xr.DataArray, what: str) -> tuple[Any, Any, Any]:
+    if data.dtype.kind not in "fiu":
+        raise StvolError(f"The {what} must be numbers, not {data.dtype}.")
+    dated = [dim for dim in data.dims if dim == "time" or isinstance(data.indexes.get(dim), pd.DatetimeIndex)]
+    if others := dated or [dim for dim in data.dims if dim != "asset"]:
+        data = data if data.dims[0] == others[0] else data.transpose(others[0], ...)
+    labels = [data.indexes.get(dim) for dim in data.dims] + [None, None]
+    if data.ndim == 1:
+        labels[1] = [data.coords["asset"].item() if "asset" in data.coords else data.name or "series"]
+    return data.data, labels[0], labels[1]
+
+
+def _numbers(table: pd.DataFrame, what: str) -> np.ndarray:
+    for name, dtype in table.dtypes.items():
+        if dtype.kind in "mMbc":
+            hint = " Make it the index." if dtype.kind == "M" else ""
+            raise StvolError(f"Column {name!r} of the {what} holds {dtype}, not numbers.{hint}")
+    try:
+        return table.to_numpy(dtype=np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        texts = [name for name, dtype in table.dtypes.items() if dtype.kind not in "fiu"]
+        raise StvolError(f"The {what} must be numbers, but {listing(texts)} holds other things: {error}.") from error
+
+
+def _array(data: Any, what: str) -> Any:
+    if hasattr(data, "dask"):
+        return data
+    try:
+        if isinstance(data, str | os.PathLike) or np.iscomplexobj(data):
+            raise TypeError("read a file with stvol.read_returns" if isinstance(data, str | os.PathLike) else "complex")
+        return np.ma.filled(np.ma.asarray(data, dtype=np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise StvolError(
+            f"The {what} must be an array, a pandas object or a DataArray of numbers ({error})."
+        ) from error
+
+
+def _time_index(time: pd.Index) -> pd.Index:
+    if isinstance(time, pd.MultiIndex):
+        raise StvolError("The index has several levels; unstack it so that rows are dates and columns are assets.")
+    if isinstance(time, pd.PeriodIndex):
+        time = time.to_timestamp()
+    elif time.inferred_type in ("date", "datetime"):
+        time = pd.DatetimeIndex(pd.to_datetime(time, utc=getattr(time[0], "tzinfo", None) is not None))
+    elif time.inferred_type == "string":
+        dates = pd.to_datetime(time, format="ISO8601", errors="coerce", utc=True)
+        time = pd.Index(time, dtype=object) if dates.hasnans else dates
+    if isinstance(time, pd.DatetimeIndex) and time.tz is not None:
+        daily = (time == time.normalize()).all()
+        time = time.tz_localize(None) if daily else time.tz_convert(None)  # dates stay dates; stamps become UTC
+    if time.hasnans:
+        raise StvolError(f"Row {np.flatnonzero(time.isna())[0] + 1} has no date.")
+    if not time.is_unique:
+        raise StvolError(f"These dates occur more than once: {listing(time[time.duplicated()].unique())}.")
+    return time
+
+
+def _asset_index(assets: Any) -> pd.Index:
+    if not (isinstance(assets, pd.Index) and assets.dtype.kind in "iu"):
+        names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in assets]
+        assets = pd.Index(names, dtype=object)
+    if not assets.is_unique:
+        raise StvolError(f"These asset names occur more than once: {listing(assets[assets.duplicated()].unique())}.")
+    return assets
+
+
+def looks_like_prices(values: np.ndarray) -> np.ndarray:
+    """For each column: it is almost all positive, and moves little from day to day compared with its spread."""
+    verdicts = np.zeros(values.shape[1], dtype=bool)
+    for column in np.flatnonzero((values <= 0).sum(axis=0) <= 0.01 * len(values)):
+        series = values[np.isfinite(values[:, column]), column]
+        if len(series) >= 10 and (series > 0).mean() >= 0.99:
+            verdicts[column] = np.mean(np.diff(series) ** 2) < series.var()
+    return verdicts
+
+
+def warn_of_prices(panel: Panel) -> None:
+    """Of a lazy panel only a corner is read."""
+    values = np.asarray(panel.values[:1000, :32].compute(scheduler="synchronous")) if panel.lazy else panel.values
+    if (suspect := looks_like_prices(values)).any():
+        names = "The series looks" if panel.single else f"{listing(panel.assets[: len(suspect)][suspect])} look"
+        message = f"{names} like prices, not returns. stvol.read_returns(..., kind='prices') converts them."
+        warnings.warn(message, StvolWarning, stacklevel=4)

@@ -1,0 +1,47 @@
+"""Opening stored results, and writing them as netCDF."""
+
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from stvol.errors import StvolError
+from stvol.io.store import Store, check_format
+
+NETCDF_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf")
+
+
+def is_netcdf(path: str | os.PathLike[str]) -> bool:
+    return os.fspath(path).lower().endswith(NETCDF_SUFFIXES)
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """A stored result: lazily from zarr, finished or not, or whole from netCDF.
+
+    >>> open_result("nowhere.zarr")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    stvol.errors.StvolError: There is no result at ...nowhere.zarr.
+    """
+    store = Store.at(path)
+    if not (store.local and os.path.isfile(store.url)):
+        return store.open()
+    try:
+        dataset = xr.load_dataset(store.url, engine="netcdf4")
+    except (OSError, ValueError) as error:
+        raise StvolError(f"{store} is not a stvol result: it is neither a zarr store nor a netCDF file.") from error
+    check_format(dataset.attrs, store)
+    return dataset
+
+
+def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """The file appears whole or not at all."""
+    import dask
+
+    target = Path(path)
+    draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    try:
+        with dask.config.set(scheduler="synchronous"):  # netCDF4 is not thread-safe
+            result.drop_encoding().to_netcdf(draft, engine="netcdf4")
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

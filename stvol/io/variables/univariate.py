@@ -1,0 +1,5 @@
+"""What only the univariate family's results hold."""
+
+from stvol.io.variables.variable import Variable
+
+VARIABLES: dict[str, Variable] = {}

@@ -1,0 +1,1 @@
+"""A result Dataset -> text, plots and HTML."""

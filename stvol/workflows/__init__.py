@@ -1,0 +1,1 @@
+"""The verbs: each says what one block of work is, and labels its result."""

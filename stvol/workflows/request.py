@@ -1,0 +1,105 @@
+"""What a call to `fit` or `evaluate` asks for, and the parts of its result that all families share."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stvol.core.parameters import ParameterTable
+from stvol.engine.job import Execution
+from stvol.errors import StvolError
+from stvol.estimation.estimator import Estimator
+from stvol.io.layout import Layout
+from stvol.io.panel import Panel
+from stvol.io.variables import VARIABLES
+from stvol.models.base import Design, Model, Record, Sample
+
+_ALWAYS = ("params", "std_error", "loglik", "aic", "bic", "nobs", "status", "message", "returns")
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model
+    panel: Panel
+    estimator: Estimator
+    execution: Execution
+    paths: bool = True
+    params: Any = None  # as the user gave them to `evaluate`; None asks for estimation
+    weights: Any = None
+    exog: Any = None
+    baskets: Any = None
+
+    def refuse(self, *options: str) -> None:
+        """An option that the model would ignore is an error."""
+        for option in options:
+            if getattr(self, option) is not None:
+                raise StvolError(f"{type(self.model).__name__} takes no {option}.")
+
+    def layout(self, design: Design, coords: Mapping[str, Any], data: str, **where: Any) -> Layout:
+        """The fit's variables, placed as `Layout.declare` says. `data` is a fingerprint of all the input."""
+        settings = asdict(self.estimator.settings) if self.params is None else {"method": "given"}
+        attrs = {"model": self.model.to_json(), "data": data, "seed": settings.pop("seed", 0)}
+        attrs["settings"] = json.dumps(settings | {"paths": self.paths})
+        layout = Layout("fit", attrs, {**coords, **model_coords(self.model.table(design))})
+        names = [*_ALWAYS, *self.model.outputs(design)]
+        layout.declare([name for name in names if self.paths or "time" not in VARIABLES[name].dims.split()], **where)
+        drop_unused_coords(layout)
+        return layout
+
+
+def model_coords(table: ParameterTable) -> dict[str, Any]:
+    names, regimes = pd.Index(table.names, dtype=object), pd.RangeIndex(1, table.regimes + 1)
+    return {"param": names, "param_other": names, "regime": regimes, "next_regime": regimes}
+
+
+def drop_unused_coords(layout: Layout) -> None:
+    used = {dim for dims in layout.variables.values() for dim in dims} | {"regime"}
+    layout.coords = {dim: labels for dim, labels in layout.coords.items() if dim in used}
+
+
+def solve(estimator: Estimator, model: Model, sample: Sample, theta: np.ndarray | None) -> Record:
+    """Estimate, or evaluate at `theta`."""
+    return estimator.fit(model, sample).record if theta is None else estimator.evaluate(model, sample, theta)
+
+
+def named_params(params: Any) -> Mapping[str, Any]:
+    """One set of parameters by label, from a mapping, a pandas Series, or a fit without an asset dimension."""
+    if isinstance(params, xr.Dataset) and "params" in params:
+        params = params["params"]
+    if isinstance(params, xr.DataArray) and "param" in params.dims:
+        params = params.squeeze([dim for dim, size in params.sizes.items() if size == 1 and dim != "param"])
+        if params.ndim > 1:
+            raise StvolError(f"params holds several fits, over {params.dims[0]}; choose one with .sel().")
+        params = params.to_series()
+    if isinstance(params, pd.Series):
+        params = params.to_dict()
+    if not isinstance(params, Mapping) or isinstance(params, xr.Dataset):
+        raise StvolError(f"params must be a dict by parameter name, or a fit, not {type(params).__name__}.")
+    return params
+
+
+def fingerprint(*parts: Any) -> str:
+    """A digest of texts and arrays."""
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else str(part).encode())
+        digest.update(b"\0")
+    return digest.hexdigest()[:32]
+
+
+def model_of(result: xr.Dataset) -> Model:
+    """The model that a result was made with."""
+    if not isinstance(result, xr.Dataset) or "model" not in result.attrs:
+        raise StvolError("Expected a stvol result, such as stvol.fit or stvol.open_result gives.")
+    return Model.from_json(result.attrs["model"])
+
+
+def check_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise StvolError(f"The first argument must be a model such as stvol.MSGARCH(), not {type(model).__name__}.")
+    return model
