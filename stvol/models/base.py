@@ -201,6 +201,15 @@ class Model(ABC):
     ) -> Record:
         """One sample for each generator, on the first axis: `returns`, `state`, and `variance` or `covariance`."""
 
+    def canonical(self, theta: np.ndarray, design: Design) -> np.ndarray:
+        """Of the vectors that give the same process with the same regime labels, the one that a fit reports."""
+        return theta
+
+    @property
+    def target(self) -> str:
+        """What `loglik` is the density of. Likelihoods of different targets cannot be compared."""
+        return "returns"
+
     @property
     def label(self) -> str:
         """A short name for tables and plots."""
