@@ -1,0 +1,161 @@
+"""Groups of flags that several commands share. Each gives a table of the job file."""
+
+import functools
+import inspect
+import tomllib
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from typer import Option
+
+from stvol.errors import StvolError, check_choice
+
+Table = dict[str, Any]
+
+_FAMILIES = {"garch": "MSGARCH", "bekk": "MSBEKK", "ccc": "MSCCC", "dcc": "MSDCC", "spatial": "MSSpatialARCH"}
+
+
+def uses(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command each group's flags, in place of its parameter of that name."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+        @functools.wraps(command)
+        def expanded(**values: Any) -> None:
+            tables = {name: groups[name](**{flag: values.pop(flag) for flag in members[name]}) for name in groups}
+            command(**values, **tables)
+
+        own = inspect.signature(command).parameters
+        flat = [flag for name, each in own.items() for flag in members.get(name, {name: each}).values()]
+        expanded.__signature__ = inspect.Signature([f.replace(kind=f.KEYWORD_ONLY) for f in flat])  # type: ignore[attr-defined]
+        expanded.__annotations__ = {flag.name: flag.annotation for flag in flat}
+        return expanded
+
+    return decorate
+
+
+def given(**values: Any) -> Table:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def words(text: str | None) -> list[str] | None:
+    return None if text is None else [word.strip() for word in text.split(",") if word.strip()]
+
+
+def numbers(text: str | None) -> list[Any] | None:
+    return None if text is None else [_value(word) for word in words(text) or ()]
+
+
+def assignments(texts: list[str] | None) -> Table:
+    """NAME=VALUE pairs; a dotted name reaches into a table."""
+    table: Table = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise StvolError(f"Expected NAME=VALUE, not {text!r}.")
+        *parents, last = name.strip().split(".")
+        functools.reduce(lambda inner, key: inner.setdefault(key, {}), parents, table)[last] = _value(value)
+    return table
+
+
+def _value(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text.strip()
+
+
+def model_flags(
+    model: Annotated[str, Option(help="garch, bekk, ccc, dcc or spatial.")] = "garch",
+    regimes: Annotated[int | None, Option(help="Number of regimes.  [default: 2]")] = None,
+    variance: Annotated[str | None, Option(help="garch, gjr, tgarch, egarch, fiegarch, blgarch or tblgarch.")] = None,
+    dist: Annotated[str | None, Option(help="normal, t, ged, skew-normal, skew-t or skew-ged.")] = None,
+    mean: Annotated[str | None, Option(help="constant, zero, arma or expar.")] = None,
+    order: Annotated[str | None, Option(metavar="P,Q", help="Lags of the shocks and of the variance.")] = None,
+    mean_order: Annotated[str | None, Option(metavar="P[,Q]", help="Lags of the mean.")] = None,
+    coupling: Annotated[str | None, Option(help="parallel or path.")] = None,
+    init: Annotated[str | None, Option(help="backcast, sample or unconditional.")] = None,
+    burn: Annotated[int | None, Option(help="First days that are not scored.")] = None,
+    structure: Annotated[str | None, Option(help="BEKK: full, diagonal or scalar.")] = None,
+    asymmetric: Annotated[bool, Option("--asymmetric", help="BEKK: add the term for negative returns.")] = False,
+    filter: Annotated[str | None, Option(help="BEKK: collapse, kalman-regime or kalman-varma.")] = None,
+    likelihood: Annotated[str | None, Option(help="Spatial: gaussian or exact.")] = None,
+    switching: Annotated[str | None, Option(metavar="NAMES", help="Parameters that differ by regime.")] = None,
+    fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter; may be repeated.")] = None,
+    others: Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help="Any other model option.")] = None,
+) -> Table:
+    if model not in _FAMILIES.values():
+        check_choice("model", model, _FAMILIES)
+    lags = numbers(mean_order)
+    return given(
+        family=_FAMILIES.get(model, model),
+        regimes=regimes,
+        variance=variance,
+        dist=dist,
+        mean=mean,
+        order=numbers(order),
+        mean_order=lags[0] if lags and len(lags) == 1 else lags,
+        coupling=coupling,
+        init=init,
+        burn=burn,
+        structure=structure,
+        asymmetric=asymmetric or None,
+        filter=filter,
+        likelihood=likelihood,
+        switching=words(switching),
+        fixed=assignments(fixed) or None,
+    ) | assignments(others)
+
+
+def data_flags(
+    kind: Annotated[str | None, Option(help="What the file holds: auto, prices or returns.")] = None,
+    assets: Annotated[str | None, Option(metavar="NAMES", help="Keep only these assets.")] = None,
+    start: Annotated[str | None, Option(metavar="DATE", help="First day to keep.")] = None,
+    end: Annotated[str | None, Option(metavar="DATE", help="Last day to keep.")] = None,
+    column: Annotated[str | None, Option(help="The field to read, such as Close, or the variable of a store.")] = None,
+    dayfirst: Annotated[bool | None, Option("--dayfirst/--monthfirst", help="How to read 01/02/2024.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None,
+    encoding: Annotated[str | None, Option(help="The file's text encoding.")] = None,
+    table: Annotated[str | None, Option(help="Which sheet, or which of several stacked tables.")] = None,
+) -> Table:
+    options = given(kind=kind, assets=words(assets), start=start, end=end, column=column)
+    return options | given(dayfirst=dayfirst, decimal=decimal, encoding=encoding, table=table)
+
+
+def input_flags(
+    weights: Annotated[str | None, Option(help="Spatial weights: a file, or a rule such as piccolo,k=5.")] = None,
+    exog: Annotated[str | None, Option(metavar="FILE", help="Regressors, matched by date.")] = None,
+) -> Table:
+    """Top-level keys of the job."""
+    recipe = None
+    if weights is not None:
+        first, *rest = words(weights) or [""]
+        is_file = "." in first or "/" in first
+        recipe = ({"kind": "file", "path": first} if is_file else {"kind": first}) | assignments(rest)
+    return given(weights=recipe, exog=None if exog is None else {"path": exog})
+
+
+def output_flags(
+    out: Annotated[str | None, Option("--out", "-o", help="A .zarr store or .nc file. Running again resumes.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the stvol result that is there.")] = False,
+    report: Annotated[str | None, Option(metavar="FILE", help="Also write an HTML report.")] = None,
+) -> Table:
+    """Top-level keys of the job."""
+    return given(out=out, overwrite=overwrite or None, report=report)
+
+
+def cluster_flags(
+    workers: Annotated[int | None, Option(help="Number of workers.  [default: one for each core]")] = None,
+    scheduler: Annotated[str | None, Option(help="threads, processes, slurm, or a scheduler's address.")] = None,
+    block_size: Annotated[int | None, Option(help="Assets or replications in each task.")] = None,
+    tls_ca_file: Annotated[str | None, Option(metavar="FILE", help="The cluster's certificate authority.")] = None,
+    tls_cert: Annotated[str | None, Option(metavar="FILE", help="This client's certificate.")] = None,
+    tls_key: Annotated[str | None, Option(metavar="FILE", help="This client's private key.")] = None,
+    cluster: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Any other [cluster] key.")] = None,
+) -> Table:
+    options = given(workers=workers, scheduler=scheduler, block_size=block_size)
+    return options | given(tls_ca_file=tls_ca_file, tls_cert=tls_cert, tls_key=tls_key) | assignments(cluster)

@@ -1,0 +1,126 @@
+"""What all jobs share: strict tables, where the data comes from, where the work runs, and how a result is shown."""
+
+import datetime
+from typing import Annotated, Any
+
+import xarray as xr
+from pydantic import BaseModel, BeforeValidator, ConfigDict, InstanceOf, model_validator
+
+import stvol
+from stvol.cli.terminal import announce_compilation, interruptible, say
+from stvol.engine.job import ExecutionOptions
+from stvol.errors import StvolError, suggestion
+from stvol.models.base import Model
+
+
+def _model(values: Any) -> Model:
+    if not isinstance(values, dict):
+        raise StvolError("a model is a table of its options.")
+    return Model.from_dict(values)
+
+
+ModelTable = Annotated[InstanceOf[Model], BeforeValidator(_model)]
+
+
+class Table(BaseModel):
+    """A TOML table that refuses keys it does not know."""
+
+    model_config = ConfigDict(frozen=True, strict=True, defer_build=True, protected_namespaces=())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                raise StvolError(f"Unknown key {key!r}. {suggestion(key, cls.model_fields)}")
+        return values
+
+    def options(self, *without: str) -> dict[str, Any]:
+        """The keys that were given, so that defaults stand in one place: the verb's signature."""
+        return {name: getattr(self, name) for name in self.model_fields_set if name not in without}
+
+
+class Simulated(Table):
+    """Data drawn from a model: the job's own, unless another is given."""
+
+    params: dict[str, float]
+    model: ModelTable | None = None
+    length: int | None = None
+    assets: int | list[str] | None = None
+    seed: int | None = None
+    burn_in: int | None = None
+
+
+class Data(Table):
+    """The arguments of `read_returns`, or a `simulate` table."""
+
+    path: str | None = None
+    simulate: Simulated | None = None
+    kind: str | None = None
+    assets: list[str] | None = None
+    start: datetime.date | str | None = None
+    end: datetime.date | str | None = None
+    column: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    table: str | int | None = None
+
+    def load(self, model: Model | None = None, weights: Any = None) -> xr.DataArray:
+        if self.simulate is None:
+            if self.path is None:
+                raise StvolError("The job needs data.path, or a [data.simulate] table.")
+            returns = stvol.read_returns(**self.options())
+            say(returns.attrs["description"])
+            return returns
+        if unused := self.options("simulate"):
+            raise StvolError(f"data.{next(iter(unused))} is not used with [data.simulate].")
+        source = self.simulate.model or model
+        drawn = stvol.simulate(source, weights=weights, progress=False, **self.simulate.options("model"))["returns"]
+        say(f"Simulated {drawn.sizes.get('asset', 1):,} series of {drawn.sizes['time']:,} days.")
+        return drawn
+
+
+class Regressors(Data):
+    """A file of regressors, read as its numbers stand unless `kind` says otherwise."""
+
+    def load(self, model: Model | None = None, weights: Any = None) -> Any:
+        return stvol.read_returns(**{"kind": "levels"} | self.options()).to_pandas()
+
+
+class Cluster(Table):
+    scheduler: str | None = None
+    workers: int | None = None
+    block_size: int | None = None
+
+
+class Job(Table):
+    """Subclasses add their tables and say what `work` does."""
+
+    out: str | None = None
+    overwrite: bool = False
+    report: str | None = None
+    cluster: Cluster = Cluster()
+
+    def run(self) -> None:
+        announce_compilation()
+        with interruptible(self.out):
+            self.work()
+
+    def work(self) -> None:
+        raise StvolError("This job does nothing.")
+
+    def execution(self, store: str | None = None) -> ExecutionOptions:
+        """The engine's keyword arguments, for a result that goes to `store`."""
+        return ExecutionOptions(store=store, overwrite=self.overwrite, **self.cluster.options())  # type: ignore[typeddict-item]
+
+    def store_for(self, part: str) -> str | None:
+        """Where one of a job's several results goes: `out` is then a folder of stores."""
+        return None if self.out is None else f"{self.out.rstrip('/')}/{part}.zarr"
+
+    def present(self, result: xr.Dataset) -> None:
+        print(stvol.summary(result))
+        if self.out:
+            say(f"Stored in {self.out}")
+        if self.report:
+            say(f"Report: {stvol.report(result, self.report)}")

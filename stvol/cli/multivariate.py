@@ -1,0 +1,5 @@
+"""The multivariate family's own jobs."""
+
+from stvol.cli.jobs.base import Job
+
+JOBS: dict[str, type[Job]] = {}

@@ -1,0 +1,67 @@
+"""How errors, warnings and notices reach the terminal. Results go to standard output, all else to standard error."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from stvol.errors import StvolError, StvolWarning
+
+
+def say(message: object) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """What a user can mend is one message and exit status 2."""
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, StvolWarning):
+            say(f"Warning: {message}")
+        else:
+            show_others(message, category, *where, **more)
+
+    warnings.showwarning = show
+    try:
+        yield
+    except (StvolError, OSError, MemoryError) as error:
+        say(f"Error: {str(error) or 'out of memory.'}")
+        sys.exit(2)
+    finally:
+        warnings.showwarning = show_others
+
+
+@contextmanager
+def interruptible(store: str | None) -> Iterator[None]:
+    """On Ctrl-C, say how to go on and leave at once: a store survives any exit, and running tasks need not end."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        kept = f"Finished blocks are in {store}; run the same command again to resume."
+        say(f"\nInterrupted. {kept if store else 'Nothing was stored; with --out a run can resume.'}")
+        sys.stdout.flush()
+        os._exit(130)
+
+
+def announce_compilation() -> None:
+    """Say so, once, if numba finds a kernel missing from its cache."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, happening: Any) -> None:
+            if not self.said:
+                self.said = True
+                say("Compiling kernels for this model; they are cached, so later runs start at once.")
+
+        def on_end(self, happening: Any) -> None:
+            pass
+
+    event.register("numba:run_pass", Announcer())

@@ -1,0 +1,50 @@
+"""Phrases and tables that several kinds of result share."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stvol.report.document import Part, Table, cell
+
+MOST_ROWS = 12
+
+
+def status_counts(result: xr.Dataset) -> str:
+    """Such as "498 ok, 2 failed, 0 pending"."""
+    counts = Counter(result["status"].to_numpy().ravel().tolist())
+    names = ["ok", *(["not_converged"] * bool(counts["not_converged"])), "failed", "pending"]
+    return ", ".join(f"{counts[name]:,} {name.replace('_', ' ')}" for name in names)
+
+
+def resume_notice(result: xr.Dataset) -> list[Part]:
+    pending = result["status"].to_numpy() == "pending"
+    if not np.any(pending):
+        return []
+    done = f"{np.size(pending) - np.sum(pending):,} of {np.size(pending):,} done"
+    return [f"Unfinished ({done}): the job is still running, or was stopped. Running it again resumes."]
+
+
+def span(result: xr.Dataset) -> str:
+    """Such as ", 2010-01-05 to 2020-05-22", where the result has dates."""
+    time = result.indexes.get("time")
+    return f", {cell(time[0])} to {cell(time[-1])}" if isinstance(time, pd.DatetimeIndex) else ""
+
+
+def troubles(result: xr.Dataset) -> list[Part]:
+    """What failed or did not converge, and why."""
+    status = result["status"].to_series()
+    rows = pd.DataFrame({"status": status, "message": result["message"].to_series()})
+    rows = rows[status.isin(["failed", "not_converged"])]
+    return [shortened("Not ok", rows)] if len(rows) else []
+
+
+def shortened(title: str, frame: pd.DataFrame, most: int = MOST_ROWS) -> Table:
+    return Table(title if len(frame) <= most else f"{title} (first {most} of {len(frame):,})", frame.head(most))
+
+
+def spread(values: pd.DataFrame) -> pd.DataFrame:
+    """Each column's distribution over the rows."""
+    quantiles = values.quantile([0.1, 0.5, 0.9]).T
+    return quantiles.set_axis(["10%", "median", "90%"], axis="columns")

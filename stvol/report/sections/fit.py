@@ -1,0 +1,98 @@
+"""A fit of any family. It leads with the answer: which regime now, and how volatile."""
+
+from importlib import import_module
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stvol.core.markov import stationary
+from stvol.report.document import Part, Table, cell
+from stvol.report.sections.common import resume_notice, shortened, span, spread, status_counts, troubles
+from stvol.workflows.request import model_of
+
+_MOST_PARAMETERS = 80
+
+
+def parts(result: xr.Dataset) -> list[Part]:
+    model = model_of(result)
+    found = _many(result, model.label) if result["status"].ndim else _one(result, model.label)
+    if np.isin(result["status"].to_numpy().astype(object), ["ok", "not_converged"]).any():
+        found += import_module(f"stvol.report.sections.{model.layout}").parts(result)
+    return found
+
+
+def latest(result: xr.Dataset) -> pd.DataFrame:
+    """For each fit, its last day: the likeliest regime, that regime's probability, and the volatility."""
+    per_asset = "variance" in result and set(result["variance"].dims) == {"time", *result["status"].dims}
+    last = result[["filtered_prob", *["variance"] * per_asset]].transpose("time", ...)
+    if not result["status"].ndim:
+        last = last.expand_dims(fit=1, axis=1)
+    unit = last["filtered_prob"].dims[1]
+    last = last.map(lambda values: xr.apply_ufunc(_last_valid, _whole_time(values), **_OVER_TIME)).compute()
+    probability = last["filtered_prob"].transpose(unit, "regime").to_numpy()
+    frame = pd.DataFrame({"regime": probability.argmax(axis=1) + 1, "probability": probability.max(axis=1)})
+    if per_asset:
+        frame["volatility"] = np.sqrt(last["variance"].to_numpy())
+    return frame.set_axis(last.get_index(unit)).dropna()
+
+
+_OVER_TIME: dict = {"input_core_dims": [["time"]], "dask": "parallelized", "output_dtypes": [float]}
+
+
+def _whole_time(values: xr.DataArray) -> xr.DataArray:
+    return values.chunk(time=-1) if values.chunks else values
+
+
+def _last_valid(values: np.ndarray) -> np.ndarray:
+    last = values.shape[-1] - 1 - np.argmax(~np.isnan(values[..., ::-1]), axis=-1)
+    return np.take_along_axis(values, last[..., None], axis=-1)[..., 0]
+
+
+def _one(result: xr.Dataset, label: str) -> list[Part]:
+    small = result[[name for name in ("status", "message", "loglik", "aic", "bic", "nobs") if name in result]].compute()
+    status, message = small["status"].item(), small["message"].item()
+    name = f" for {cell(result['asset'].item())}" if "asset" in result.coords and not result["asset"].ndim else ""
+    if status in ("failed", "pending"):
+        return [f"{label}{name}: {status}. {message}".strip(), *resume_notice(result)]
+    lines = [f"{label}{name} on {cell(small['nobs'].item())} observations{span(result)}: {status.replace('_', ' ')}"]
+    if "filtered_prob" in result:
+        now = latest(result).iloc[0]
+        facts = [f"regime {now['regime']:.0f} with probability {now['probability']:.2f}"] * (result.sizes["regime"] > 1)
+        facts += [f"volatility {now['volatility']:.4g}"] if "volatility" in now else []
+        lines += [f"Last day: {', '.join(facts)}"] * bool(facts)
+    criteria = {"Log-likelihood": "loglik", "AIC": "aic", "BIC": "bic"}
+    if np.isfinite(small["loglik"]):
+        lines.append("   ".join(f"{title} {small[name].item():,.3f}" for title, name in criteria.items()))
+    estimates = pd.DataFrame({"estimate": result["params"].to_series(), "std error": result["std_error"].to_series()})
+    estimates["z"] = (estimates["estimate"] / estimates["std error"]).round(2)
+    found: list[Part] = ["\n".join(lines), shortened("Parameters", estimates, _MOST_PARAMETERS)]
+    found += [Table("Regimes, calmest first", _regimes(result))] * (result.sizes["regime"] > 1)
+    return found + [message] * bool(message)
+
+
+def _regimes(result: xr.Dataset) -> pd.DataFrame:
+    transition = result["transition"].to_numpy()
+    with np.errstate(divide="ignore"):
+        table = {"long-run share": stationary(transition), "mean duration": 1 / (1 - transition.diagonal())}
+    if "regime_variance" in result and result["regime_variance"].ndim == 2:
+        table["mean volatility"] = np.sqrt(result["regime_variance"].mean("time").to_numpy())
+    return pd.DataFrame(table, index=result.indexes["regime"])
+
+
+def _many(result: xr.Dataset, label: str) -> list[Part]:
+    unit = result["status"].dims[0]
+    lines = [f"{label} on {result.sizes[unit]:,} {unit}s{span(result)}: {status_counts(result)}"]
+    found: list[Part] = []
+    if "filtered_prob" in result and len(now := latest(result)):
+        if result.sizes["regime"] > 1:
+            counts = now["regime"].value_counts().sort_index()
+            lines.append("Last day: " + ", ".join(f"{count:,} in regime {k}" for k, count in counts.items()))
+        if "volatility" in now:
+            found.append(shortened("Most volatile on the last day", now.sort_values("volatility", ascending=False), 5))
+    estimates = result["params"].transpose(unit, "param").to_pandas().dropna(how="all")
+    if len(estimates):
+        errors = result["std_error"].transpose(unit, "param").to_pandas().loc[estimates.index]
+        table = spread(estimates).assign(**{"median std error": errors.median(), "no std error": errors.isna().sum()})
+        found.append(shortened(f"Estimates across {unit}s", table, _MOST_PARAMETERS))
+    return ["\n".join(lines), *resume_notice(result), *found, *troubles(result)]
