@@ -28,7 +28,7 @@ class _Symmetric(ABC):
     """A symmetric law. `nu` is ignored by one that has no shape; everything broadcasts."""
 
     nu_domain: ClassVar[Domain | None] = None
-    nu_starts: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    nu_starts: ClassVar[tuple[float, float]] = (1.0, 1.0)
     constants: ClassVar[stage]
     kernel: ClassVar[Callable[..., Any]]
 
@@ -70,7 +70,7 @@ class _Normal(_Symmetric):
 
 
 class _Student(_Symmetric):
-    nu_domain, nu_starts = T_DEGREES, (4.0, 12.0)
+    nu_domain, nu_starts = T_DEGREES, (3.5, 20.0)
     constants = densities.t_constants
     kernel = staticmethod(densities.t_density)
 
@@ -141,9 +141,11 @@ class Distribution:
     def shape_names(self) -> tuple[str, ...]:
         return tuple(parameter.name for parameter in self.parameters)
 
-    def starts(self, rng: np.random.Generator, size: tuple[int, ...]) -> dict[str, np.ndarray]:
-        ranges = {"nu": self.base.nu_starts, "xi": (0.85, 1.1)}
-        return {name: rng.uniform(*ranges[name], size) for name in self.shape_names}
+    def starts(self, rng: np.random.Generator, thinness: np.ndarray) -> dict[str, np.ndarray]:
+        """Start values by name, for tails from heavy (0) to thin (1)."""
+        heavy, thin = self.base.nu_starts
+        values = {"nu": heavy * (thin / heavy) ** thinness, "xi": rng.uniform(0.85, 1.1, thinness.shape)}
+        return {name: values[name] for name in self.shape_names}
 
     def prepare(self, shape: np.ndarray) -> tuple[np.ndarray, list[Step]]:
         """Lanes for the law's constants, and the steps that fill them from `shape` (regime, parameter)."""

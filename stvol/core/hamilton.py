@@ -7,7 +7,7 @@ import numpy as np
 from stvol.core.native.frames import Frame, Lanes1, Lanes2, Lanes3, lanes, registers
 from stvol.core.native.functions import LN2, exp, log
 from stvol.core.native.jit import inline
-from stvol.core.native.lanes import WIDTH, exponent, maximum, normalizer, splat
+from stvol.core.native.lanes import WIDTH, Lanes, exponent, maximum, normalizer, splat, where
 from stvol.core.native.steps import Step, stage
 from stvol.core.objective import Objective, Score
 
@@ -75,34 +75,51 @@ class _Filter(Frame):
 
 
 @inline
-def _forward(f: _Filter, regimes: int, stop: int) -> None:
-    predicted = registers(MAX_REGIMES)
-    for k in range(regimes):
-        predicted[k] = f.chain.initial[k]
-    last = f.chain.transition.shape[0] - 1
-    total, shifts, halvings = splat(1.0), splat(0.0), splat(0.0)
+def _exponentiate(f: _Filter, regimes: int, stop: int) -> Lanes:
+    """Densities relative to each day's largest kernel, so that none underflows; gives the sum of the shifts."""
+    shifts = splat(0.0)
     for t in range(f.burn, stop):
-        # Scaling by a power of two is exact, and keeps division and logarithm out of the recursion.
-        scale, before = normalizer(total), total
-        halvings += exponent(total)
         top = f.log_kernel[0, t]
         for k in range(1, regimes):
             top = maximum(top, f.log_kernel[k, t])
         shifts += top
-        total = splat(0.0)
+        if f.score.wants_daily[0]:
+            f.score.daily[t] = top
+        if regimes == 2:  # one of the two is exp(0)
+            gap = f.log_kernel[0, t] - f.log_kernel[1, t]
+            lesser = exp(-abs(gap))
+            f.density[0, t] = f.factor[0, t] * where(gap > 0.0, 1.0, lesser)
+            f.density[1, t] = f.factor[1, t] * where(gap > 0.0, lesser, 1.0)
+        else:
+            for k in range(regimes):
+                f.density[k, t] = f.factor[k, t] * exp(f.log_kernel[k, t] - top)
+    return shifts
+
+
+@inline
+def _forward(f: _Filter, regimes: int, stop: int) -> None:
+    shifts = _exponentiate(f, regimes, stop)
+    predicted, joint = registers(MAX_REGIMES), registers(MAX_REGIMES)
+    for k in range(regimes):
+        predicted[k] = f.chain.initial[k]
+    last = f.chain.transition.shape[0] - 1
+    total, halvings = splat(1.0), splat(0.0)
+    for t in range(f.burn, stop):
+        # Scaling by a power of two is exact, and keeps division and logarithm out of the recursion.
+        scale, before = normalizer(total), total
+        halvings += exponent(total)
         for k in range(regimes):
-            density = f.factor[k, t] * exp(f.log_kernel[k, t] - top) * scale
-            f.density[k, t] = density
-            f.joint[k, t] = joint = predicted[k] * density
-            total += joint
+            f.density[k, t] = density = f.density[k, t] * scale
+            f.joint[k, t] = joint[k] = predicted[k] * density
+            total = total + joint[k] if k else joint[k]
         transition = f.chain.transition[min(t + 1, last)]
         for j in range(regimes):
-            flow = f.joint[0, t] * transition[0, j]
+            flow = joint[0] * transition[0, j]
             for i in range(1, regimes):
-                flow += f.joint[i, t] * transition[i, j]
+                flow += joint[i] * transition[i, j]
             predicted[j] = flow
         if f.score.wants_daily[0]:
-            f.score.daily[t] = top + log(total / (before * scale))
+            f.score.daily[t] += log(total / (before * scale))
     f.score.total[0] = shifts + halvings * LN2 + log(total)
 
 

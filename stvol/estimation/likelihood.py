@@ -15,7 +15,7 @@ from stvol.models.base import Estimate, Problem, Record, Unfit, Warm
 
 MAX_STARTS = 10_000
 
-_INFORMATION_PER_DAY = 0.02  # the first guess at the curvature along each coordinate
+_INFORMATION_PER_DAY = 0.005  # the first guess at the curvature along each coordinate
 _POLISH_ROUNDS = 3
 _NEWTON_REACH = 1e-4  # a promised rise above this means that the search stopped early
 
@@ -89,8 +89,8 @@ def _first_guess(problem: Problem, starts: np.ndarray) -> np.ndarray:
     return _INFORMATION_PER_DAY * problem.nobs * np.eye(starts.shape[1])
 
 
-def _climb(objective: Objective, starts: np.ndarray, curvature: np.ndarray, deficit: float = 0.5) -> Climbs:
-    climbs = _tools(objective).search.climb(starts, objective.days, curvature, deficit)
+def _climb(objective: Objective, starts: np.ndarray, curvature: np.ndarray, dropping: bool = True) -> Climbs:
+    climbs = _tools(objective).search.climb(starts, objective.days, curvature, dropping)
     objective.raise_failure()
     if (climbs.outcomes == UNDEFINED).all():
         raise Unfit("The likelihood is not finite at any start: the recursion diverges on these returns.")
@@ -155,7 +155,7 @@ def _avoid_flaw(problem: Problem, settings: Settings, flaw: str) -> Estimate | N
     """Search more widely, dropping no start, for the best optimum that is an estimate."""
     box = _tools(problem.objective).search.coordinates
     starts = box.points(problem.starts(2 * (settings.starts or problem.default_starts), settings.seed))
-    for optimum in _ranked(_climb(problem.objective, starts, _first_guess(problem, starts), deficit=math.inf)):
+    for optimum in _ranked(_climb(problem.objective, starts, _first_guess(problem, starts), dropping=False)):
         if optimum.converged and not problem.flaw(problem.describe(box.parameters(optimum.point)[0])):
             fit = _conclude(problem, optimum, settings.errors, polishing=True)
             if not problem.flaw(fit.record):

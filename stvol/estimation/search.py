@@ -19,7 +19,9 @@ _LONGEST_MOVE = 1.5  # in any coordinate
 _SUFFICIENT_RISE = 1e-4
 _TOLERANCE = 1e-6  # on the rise in log-likelihood that the quadratic model still promises
 _FLAT_SLOPE = 0.02
-_NEARLY_DONE = 0.01  # a promise this small, twice running, means that a start cannot make up a large deficit
+_NEARLY_DONE = 0.02  # a promise this small, twice running, means that a start cannot make up a large deficit
+_LARGE_DEFICIT = 0.5
+_SAME_HILL = 1.5  # in log-likelihood, both as measured and as the quadratic model has it
 _STALLED_PROMISE = 0.05  # at a kink the model keeps promising a little that no step delivers
 
 
@@ -58,7 +60,7 @@ class _Search(Frame):
     curvatures: Floats3
     evaluations: Ints1
     initial: Floats2
-    rules: Floats1  # the number of starts, the most evaluations for each, and the deficit that ends one
+    rules: Floats1  # the number of starts, the most evaluations for each, and whether to drop any
     lanes: _Lanes
     step: Floats1
     scratch: Scratch
@@ -69,6 +71,23 @@ def _reset_curvature(s: _Search, start: int) -> None:
     for i in range(s.lower.shape[0]):
         for j in range(s.lower.shape[0]):
             s.curvatures[start, i, j] = s.initial[i, j]
+
+
+@inline
+def _has_merged(s: _Search, start: int) -> bool:
+    """Whether a higher start is so near, by its own curvature, that both are on one hill."""
+    for other in range(int(s.rules[0])):
+        if 0.0 < s.values[other] - s.values[start] < _SAME_HILL and s.outcomes[other] <= CONVERGED:
+            drop = 0.0
+            for i in range(s.lower.shape[0]):
+                s.step[i] = s.points[start, i] - s.points[other, i]
+                total = 0.5 * s.curvatures[other, i, i] * s.step[i]
+                for j in range(i):
+                    total += s.curvatures[other, i, j] * s.step[j]
+                drop += total * s.step[i]
+            if drop < _SAME_HILL:
+                return True
+    return False
 
 
 @inline
@@ -90,7 +109,8 @@ def _aim(s: _Search, lane: int, best: float) -> int:
     state.quiet[lane] = state.quiet[lane] + 1 if promise < _NEARLY_DONE else 0
     if promise < _TOLERANCE and (steepest < _FLAT_SLOPE or promise < 1e-4 * _TOLERANCE):
         return CONVERGED
-    return OUTDONE if state.quiet[lane] >= 2 and s.values[start] < best - s.rules[2] else CLIMBING
+    hopeless = state.quiet[lane] >= 2 and s.values[start] < best - _LARGE_DEFICIT
+    return OUTDONE if s.rules[2] and (hopeless or _has_merged(s, start)) else CLIMBING
 
 
 @inline
@@ -169,13 +189,14 @@ class Search:
         self.coordinates = Coordinates(objective)
         self._frame = self._allocate(WIDTH)
 
-    def climb(self, starts: np.ndarray, days: int, curvature: np.ndarray, deficit: float = 0.5) -> Climbs:
-        """Climb from each of `starts`. One that is levelling off `deficit` below a finished one is dropped."""
+    def climb(self, starts: np.ndarray, days: int, curvature: np.ndarray, dropping: bool = True) -> Climbs:
+        """Climb from each of `starts`. With `dropping`, those that have merged or cannot win end early."""
         count, size = starts.shape
         if count > len(self._frame.points):
             self._frame = self._allocate(count)
         s = self._frame
-        s.points[:count], s.initial[:], s.rules[:] = starts, curvature, (count, 300 + 30 * size, deficit)
+        s.points[:count], s.initial[:], s.rules[:] = starts, curvature, (count, 300 + 30 * size, dropping)
+        s.values[:], s.outcomes[:] = -np.inf, CLIMBING
         self._step(0, days)
         ends = s.points, s.values, s.outcomes, s.curvatures, s.evaluations
         return Climbs(*(array[:count].copy() for array in ends))

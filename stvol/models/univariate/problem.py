@@ -11,7 +11,7 @@ from stvol.models.univariate import futures
 from stvol.models.univariate.opening import backcast
 from stvol.models.univariate.pipeline import Pipeline
 from stvol.models.univariate.spec import Spec
-from stvol.models.univariate.starts import unit_starts
+from stvol.models.univariate.starts import default_count, unit_starts
 
 _DAYS_PER_PARAMETER = 5
 _FEWEST_DAYS = 30
@@ -33,7 +33,7 @@ class SeriesProblem(Problem):
         resid = known - self._center
         self.scales = np.sqrt([resid @ resid / len(resid)])
         self._constant = known.min() == known.max()
-        self.default_starts = 4 if spec.table.regimes == 1 else 12 * (spec.table.regimes - 1)
+        self.default_starts = default_count(spec)
 
         spare = reuse.pipeline if isinstance(reuse, SeriesProblem) and reuse.spec is spec else None
         # One day more holds the forecast, and the slack lets a slightly longer series reuse the buffers.

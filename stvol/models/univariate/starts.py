@@ -1,12 +1,52 @@
 """Seeded start values, for data of unit variance."""
 
 from functools import lru_cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from stvol.models.base import lag_names
 from stvol.models.univariate.recursion import LOGARITHM
 from stvol.models.univariate.spec import Spec
+
+
+Range: TypeAlias = tuple[float, float]
+
+
+class _Kind(NamedTuple):
+    """A kind of optimum that daily returns often have. Each pair of ranges is for the first and the last regime."""
+
+    variance: tuple[Range, Range]
+    decay: tuple[Range, Range]  # 1 - persistence
+    reaction: tuple[Range, Range]
+    leaving: tuple[Range, Range]
+
+
+_LEVEL, _CALM, _WILD = (0.7, 1.4), (0.3, 0.8), (1.5, 4.0)
+_SLOW, _USUAL, _FAST, _INSTANT = (0.002, 0.015), (0.015, 0.08), (0.03, 0.3), (0.3, 0.8)
+_FAINT, _MILD, _SHARP = (0.005, 0.03), (0.03, 0.12), (0.1, 0.3)
+_YEARS, _MONTHS, _WEEKS, _DAYS = (0.001, 0.006), (0.006, 0.04), (0.04, 0.15), (0.2, 0.9)
+
+_KINDS = (
+    _Kind((_CALM, _WILD), (_USUAL, _USUAL), (_MILD, _MILD), (_MONTHS, _MONTHS)),  # calm and turbulent spells
+    _Kind((_CALM, _WILD), (_SLOW, _FAST), (_FAINT, _SHARP), (_WEEKS, _DAYS)),  # bursts
+    _Kind((_LEVEL, _LEVEL), (_SLOW, _FAST), (_FAINT, _SHARP), (_WEEKS, _WEEKS)),  # slow and quick dynamics in turn
+    _Kind((_CALM, _WILD), (_INSTANT, _USUAL), (_MILD, _MILD), (_YEARS, _YEARS)),  # eras without clustering
+    _Kind((_CALM, (5.0, 20.0)), (_USUAL, _INSTANT), (_MILD, _MILD), (_MONTHS, _DAYS)),  # rare outliers
+    _Kind((_LEVEL, _LEVEL), (_SLOW, _USUAL), (_FAINT, _SHARP), (_YEARS, _MONTHS)),  # slow and quick eras
+    _Kind((_CALM, _WILD), (_FAST, _INSTANT), (_SHARP, _MILD), (_WEEKS, _WEEKS)),  # the chain does the clustering
+    _Kind((_CALM, _WILD), (_FAST, _SLOW), (_SHARP, _FAINT), (_MONTHS, _MONTHS)),  # a slow turbulent regime
+)
+_SINGLE = tuple(
+    _Kind((_LEVEL, _LEVEL), (decay, decay), (reaction, reaction), (_DAYS, _DAYS))
+    for decay, reaction in ((_USUAL, _MILD), (_SLOW, _FAINT), (_FAST, _SHARP), (_INSTANT, _MILD))
+)
+
+
+def default_count(spec: Spec) -> int:
+    """Optima multiply with the regimes and the parameters. Starts come in fours, as the lanes do."""
+    regimes = spec.table.regimes
+    return 4 if regimes == 1 else (regimes - 1) * 4 * min(max(spec.table.free_count // 3, 3), 6)
 
 
 @lru_cache(maxsize=64)
@@ -19,19 +59,20 @@ def _start(spec: Spec, number: int, rng: np.random.Generator) -> np.ndarray:
     table, recursion, regimes = spec.table, spec.recursion, spec.table.regimes
     shock_lags, memory_lags = spec.order
 
-    def log_uniform(low: float, high: float) -> np.ndarray:
-        return np.exp(rng.uniform(np.log(low), np.log(high), regimes))
+    def draw(ranges: tuple[Range, Range]) -> np.ndarray:
+        """Log-uniform, from the first range for the first regime through to the second for the last."""
+        low, high = np.linspace(*np.log(ranges), regimes).T
+        return np.exp(rng.uniform(low, high))
 
-    # Optima differ most in how long the regimes last, so the starts take turns: spells, or a daily mixture.
-    lasting = number % 2 == 0
-    variance = np.geomspace(0.5, 2.5, regimes) * log_uniform(0.6, 1.6) if regimes > 1 else np.ones(1)
-    persistence = 1 - log_uniform(0.005, 0.3)
-    reaction = log_uniform(0.02, 0.2)
+    kind = _KINDS[number % len(_KINDS)] if regimes > 1 else _SINGLE[number % len(_SINGLE)]
+    variance, persistence, reaction = draw(kind.variance), 1 - draw(kind.decay), draw(kind.reaction)
     if not memory_lags:
-        persistence = reaction = log_uniform(0.1, 0.7)
-    memory = persistence if recursion.power == LOGARITHM else persistence - reaction
+        persistence = reaction = rng.uniform(0.1, 0.7, regimes)
+    memory = persistence if recursion.power == LOGARITHM else np.maximum(persistence - reaction, 0.05)
 
-    values = {"omega": recursion.level(variance) * (1 - persistence)} | spec.distribution.starts(rng, (regimes,))
+    # Where a slow regime alternates with a quick one, the slow one has to explain the outliers with its tails.
+    thinness = np.clip(0.45 + 0.3 * np.log(reaction / 0.06) + rng.uniform(-0.3, 0.3, regimes), 0, 1)
+    values = {"omega": recursion.level(variance) * (1 - persistence)} | spec.distribution.starts(rng, thinness)
     shocks = recursion.start(reaction, rng.uniform(0.2, 0.9, regimes))
     totals = [(term.name, total, shock_lags) for term, total in zip(recursion.terms, shocks, strict=True)]
     for name, total, lags in [*totals, ("beta", memory, memory_lags)]:
@@ -44,6 +85,6 @@ def _start(spec: Spec, number: int, rng: np.random.Generator) -> np.ndarray:
     for name, value in values.items():
         theta[table.slots(name)[::-1, 0]] = value[::-1]  # a shared parameter takes the first regime's
     if table.has_transitions:
-        leave = log_uniform(0.003, 0.05) if lasting else np.sort(rng.uniform(0.05, 0.9, regimes))
+        leave = draw(kind.leaving)
         theta[table.transition_slots] = np.where(np.eye(regimes), 1 - leave[:, None], leave[:, None] / (regimes - 1))
     return theta
