@@ -172,7 +172,9 @@ class ParameterTable:
         for key in sorted(values, key=lambda name: "[" in str(name)):
             label = str(key).replace(" ", "")
             if label not in targets:
-                raise StvolError(f"{option} names {key!r}, which this model lacks. {suggestion(label, self.names)}")
+                shared = label.partition("[")[0]
+                hint = suggestion(shared if shared in self.names else label, self.names)
+                raise StvolError(f"{option} names {key!r}, which this model lacks. {hint}")
             domain = self.entries[targets[label][0]].parameter.domain
             if (number := _number(values[key])) not in domain:
                 raise StvolError(f"{label} must be {domain}, not {values[key]!r}.")

@@ -28,7 +28,8 @@ def load_job(path: str, overrides: Mapping[str, Any], cluster: Mapping[str, Any]
 
 
 def parse_job(values: dict[str, Any]) -> Job:
-    verb, known = values.pop("verb", "fit"), {}
+    verb = values.pop("verb", "fit")
+    known: dict[str, type[Job]] = {}
     for module in _COMMON_MODULES + FAMILY_MODULES:
         known |= import_module(module).JOBS
         if isinstance(verb, str) and verb in known:

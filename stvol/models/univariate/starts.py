@@ -9,7 +9,6 @@ from stvol.models.base import lag_names
 from stvol.models.univariate.recursion import LOGARITHM
 from stvol.models.univariate.spec import Spec
 
-
 Range: TypeAlias = tuple[float, float]
 
 
@@ -39,7 +38,7 @@ _KINDS = (
 )
 _SINGLE = tuple(
     _Kind((_LEVEL, _LEVEL), (decay, decay), (reaction, reaction), (_DAYS, _DAYS))
-    for decay, reaction in ((_USUAL, _MILD), (_SLOW, _FAINT), (_FAST, _SHARP), (_INSTANT, _MILD))
+    for decay, reaction in ((_USUAL, _MILD), (_SLOW, _FAINT), (_FAST, _SHARP), ((0.1, 0.4), _MILD))
 )
 
 

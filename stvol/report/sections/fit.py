@@ -90,7 +90,7 @@ def _many(result: xr.Dataset, label: str) -> list[Part]:
             lines.append("Last day: " + ", ".join(f"{count:,} in regime {k}" for k, count in counts.items()))
         if "volatility" in now:
             found.append(shortened("Most volatile on the last day", now.sort_values("volatility", ascending=False), 5))
-    estimates = result["params"].transpose(unit, "param").to_pandas().dropna(how="all")
+    estimates = pd.DataFrame(result["params"].transpose(unit, "param").to_pandas()).dropna(how="all")
     if len(estimates):
         errors = result["std_error"].transpose(unit, "param").to_pandas().loc[estimates.index]
         table = spread(estimates).assign(**{"median std error": errors.median(), "no std error": errors.isna().sum()})
