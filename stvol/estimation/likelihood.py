@@ -56,7 +56,7 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> 
     box.set_scales(problem.scales)
     count = settings.starts or problem.default_starts
     starts = box.points(problem.starts(count, settings.seed) if warm is None else np.atleast_2d(warm.theta))
-    curvature = _first_guess(problem, starts) if warm is None or warm.curvature is None else warm.curvature
+    curvature = _first_guess(problem) if warm is None or warm.curvature is None else warm.curvature
     optimum = _ranked(_climb(objective, starts, curvature))[0]
     polishing = warm is None or settings.errors != "none"
     fit = _conclude(problem, optimum, settings.errors, polishing)
@@ -71,7 +71,7 @@ def evaluate(problem: Problem, theta: np.ndarray) -> Record:
         record = problem.describe(theta)
     if not math.isfinite(record["loglik"]):
         raise Unfit("The likelihood is not finite at these parameters: the recursion diverges.")
-    deviance, size = -2 * record["loglik"], problem.table.free_count
+    deviance, size = -2 * record["loglik"], problem.table.free_count + problem.profiled
     criteria = {"aic": deviance + 2 * size, "bic": deviance + size * math.log(problem.nobs), "nobs": problem.nobs}
     return (
         record | criteria | {"params": theta, "std_error": np.full(len(theta), np.nan), "status": "ok", "message": ""}
@@ -85,8 +85,8 @@ def _tools(objective: Objective) -> _Tools:
     return objective.scratch["likelihood"]
 
 
-def _first_guess(problem: Problem, starts: np.ndarray) -> np.ndarray:
-    return _INFORMATION_PER_DAY * problem.nobs * np.eye(starts.shape[1])
+def _first_guess(problem: Problem) -> np.ndarray:
+    return np.diag(_INFORMATION_PER_DAY * problem.evidence[_tools(problem.objective).search.coordinates.entries])
 
 
 def _climb(objective: Objective, starts: np.ndarray, curvature: np.ndarray, dropping: bool = True) -> Climbs:
@@ -155,7 +155,7 @@ def _avoid_flaw(problem: Problem, settings: Settings, flaw: str) -> Estimate | N
     """Search more widely, dropping no start, for the best optimum that is an estimate."""
     box = _tools(problem.objective).search.coordinates
     starts = box.points(problem.starts(2 * (settings.starts or problem.default_starts), settings.seed))
-    for optimum in _ranked(_climb(problem.objective, starts, _first_guess(problem, starts), dropping=False)):
+    for optimum in _ranked(_climb(problem.objective, starts, _first_guess(problem), dropping=False)):
         if optimum.converged and not problem.flaw(problem.describe(box.parameters(optimum.point)[0])):
             fit = _conclude(problem, optimum, settings.errors, polishing=True)
             if not problem.flaw(fit.record):

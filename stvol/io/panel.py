@@ -193,8 +193,10 @@ def looks_like_prices(values: np.ndarray) -> np.ndarray:
 
 
 def warn_of_prices(panel: Panel) -> None:
-    """Of a lazy panel only a corner is read."""
-    values = np.asarray(panel.values[:1000, :32].compute(scheduler="synchronous")) if panel.lazy else panel.values
+    """Of a lazy panel only a corner of the first chunk is read."""
+    values = panel.values
+    if panel.lazy:
+        values = np.asarray(values.blocks[0, 0][:1000, :32].compute(scheduler="synchronous"))
     if (suspect := looks_like_prices(values)).any():
         names = "The series looks" if panel.single else f"{listing(panel.assets[: len(suspect)][suspect])} look"
         message = f"{names} like prices, not returns. stvol.read_returns(..., kind='prices') converts them."

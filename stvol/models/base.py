@@ -72,11 +72,17 @@ class Problem(ABC):
     scales: np.ndarray  # of the data; see Parameter.power
     nobs: int
     default_starts: int
+    profiled = 0  # quantities estimated outside the table, such as fixed effects, which AIC and BIC count
     reusable = False  # whether `Model.problem` can take over its buffers, which makes it worth keeping
 
     @property
     def table(self) -> ParameterTable:
         return self.objective.table
+
+    @property
+    def evidence(self) -> np.ndarray:
+        """How many observations bear on each entry of theta; the optimiser's first steps are scaled by it."""
+        return np.full(self.table.size, self.nobs)
 
     @abstractmethod
     def check_estimable(self) -> None:
