@@ -1,0 +1,96 @@
+"""One pass over a lazy panel in slabs of whole days, for work that needs every asset of a day at once."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from stvol.engine.cluster import Threads, connect
+from stvol.engine.job import Execution
+
+SLAB_CELLS = 1 << 22
+
+
+def slab_days(assets: int) -> int:
+    return max(SLAB_CELLS // assets, 8)
+
+
+@contextmanager
+def by_day(values: Any, execution: Execution) -> Iterator[Any]:
+    """`values` (time, asset) as a Dask array whose chunks are slabs.
+
+    Where chunks run far along time, as in a store chunked by asset, every slab needs them all. On one machine they are
+    then cut up into a scratch store first, so that each is read once and none is kept in memory.
+    """
+    import dask.array as da
+
+    days = slab_days(values.shape[1])
+    if isinstance(values, np.ndarray):
+        yield da.from_array(values, (days, -1), name=False)
+        return
+    with connect(execution) as cluster:
+        spilling = isinstance(cluster, Threads) and values.numblocks[1] > 1 and max(values.chunks[0]) > 4 * days
+    if not spilling:
+        yield slabbed(values)
+        return
+    import zarr
+
+    with tempfile.TemporaryDirectory(prefix="stvol-slabs-") as folder:
+        width = max(values.chunks[1])
+        scratch = zarr.create_array(folder, shape=values.shape, chunks=(days, width), dtype=float, compressors=None)
+        length = -(-max(values.chunks[0]) // days) * days
+        compute(da.store(values.rechunk((length, width)), scratch, lock=False, compute=False), execution)
+        yield da.from_zarr(scratch, chunks=(days, values.shape[1]))
+
+
+def slabbed(values: Any) -> Any:
+    return values.rechunk((slab_days(values.shape[1]), -1))
+
+
+def with_lags(slabs: Any, lags: int) -> list[tuple[int, Any]]:
+    """For each slab, its first day, and its delayed values after the `lags` days before (NaN before the first)."""
+    from dask import delayed
+
+    before: Any = np.full((lags, slabs.shape[1]), np.nan)
+    found, first = [], 0
+    for slab, days in zip(slabs.to_delayed()[:, 0], slabs.chunks[0], strict=True):
+        found.append((first, delayed(np.concatenate)([before, slab]) if lags else slab))
+        before, first = delayed(_last_rows)(slab if days >= lags else found[-1][1], lags), first + days
+    return found
+
+
+def _last_rows(values: np.ndarray, count: int) -> np.ndarray:
+    return values[len(values) - count :].copy()
+
+
+def reduce_slabs(
+    slabs: Any,
+    lags: int,
+    work: Callable[[np.ndarray, int], Any],
+    merge: Callable[[Any, Any], Any],
+    execution: Execution,
+) -> Any:
+    """`work(values with their lags, first day)` for each slab, merged in the order of time."""
+    from dask import delayed
+
+    total = None
+    for first, values in with_lags(slabs, lags):
+        part = delayed(work)(values, first)
+        total = part if total is None else delayed(merge)(total, part)
+    return compute(total, execution)
+
+
+def compute(collection: Any, execution: Execution) -> Any:
+    """A Dask collection's value, on the execution's cluster."""
+    from dask import delayed
+
+    final, results = delayed(_same)(collection), []
+    with connect(execution) as cluster:
+        cluster.compute(dict(final.__dask_graph__()), [final.key], lambda number, result: results.append(result))
+    return results[0]
+
+
+def _same(value: Any) -> Any:
+    return value

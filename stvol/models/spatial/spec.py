@@ -1,0 +1,87 @@
+"""The parameters of a spatial model on one network, and what a vector of them means in each regime."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stvol.core.distributions import DISTRIBUTIONS
+from stvol.core.domains import Domain, real
+from stvol.core.parameters import Parameter, ParameterTable
+from stvol.models.spatial.innovations import NORMAL_VARIANCE, Innovation
+from stvol.models.spatial.network import Network
+
+SLOPES = ("rho", "gamma", "delta")
+RHO_REACH = 0.999  # of the range in which I - rho W is invertible
+LEAST_SIGMA2 = 1e-3
+
+
+class SpatialTable(ParameterTable):
+    def vector(self, params: Mapping[str, Any]) -> np.ndarray:
+        """`sigma2` may be left out, and is then that of normal innovations."""
+        slots = [i for i, entry in enumerate(self.entries) if entry.parameter.name == "sigma2"]
+        defaults = {self.names[i]: NORMAL_VARIANCE for i in slots if np.isnan(self.fixed[i])}
+        return super().vector(
+            params if any(str(name).startswith("sigma2") for name in params) else defaults | {**params}
+        )
+
+
+def parameters(law: str, regressors: tuple[str, ...], radius: float = 1.0, normalized: bool = True) -> list[Parameter]:
+    """`law` is "gaussian", or an exact likelihood's distribution. Scales are the returns', then each regressor's."""
+    reach = RHO_REACH / radius
+    declared = [
+        Parameter("rho", Domain(-1 / radius, 1 / radius, closed=False, search=(-reach, reach), step=0.15 / radius)),
+        Parameter("gamma", real(0.1)),
+        Parameter("delta", real(0.2 / radius)),
+        Parameter("mu", real(0.2), log_power=2.0, discounted_by=SLOPES if normalized else ("gamma",)),
+    ]
+    for n, name in enumerate(regressors):
+        declared.append(Parameter(f"b_{name}", real(0.2), group="exog", power=(*[0.0] * (n + 1), -1.0)))
+    if law == "gaussian":
+        domain = Domain(0.0, closed=False, search=(LEAST_SIGMA2, 1e4), step=0.5)
+        return [*declared, Parameter("sigma2", domain, switches=False)]
+    return [*declared, *DISTRIBUTIONS[law].parameters]
+
+
+class Regimes(NamedTuple):
+    """Arrays have the regime first."""
+
+    rho: np.ndarray
+    gamma: np.ndarray
+    delta: np.ndarray
+    intercept: np.ndarray  # (regime, 1 + regressor)
+    innovations: list[Innovation]
+    transition: np.ndarray
+
+    def levels(self, exog: np.ndarray) -> np.ndarray:
+        """mu + b'x: (day, regime), from regressors (day, regressor)."""
+        return self.intercept[:, 0] + exog @ self.intercept[:, 1:].T
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    table: ParameterTable
+    network: Network
+    law: str
+    regressors: tuple[str, ...]
+    fixed_effects: bool
+
+    @property
+    def intercept_slots(self) -> np.ndarray:
+        return self.table.slots("mu", *(f"b_{name}" for name in self.regressors))
+
+    @property
+    def shape_slots(self) -> np.ndarray:
+        """Of the innovations' parameter, (regime, 1), or (regime, 0) if they have none."""
+        return self.table.slots(*{"gaussian": ["sigma2"], "t": ["nu"]}.get(self.law, []))
+
+    def regimes(self, theta: np.ndarray) -> Regimes:
+        shapes = theta[self.shape_slots].tolist()
+        if self.law == "gaussian":
+            innovations = [Innovation(stretch=math.sqrt(sigma2 / NORMAL_VARIANCE)) for (sigma2,) in shapes]
+        else:
+            innovations = [Innovation(*shape) for shape in shapes]
+        rho, gamma, delta = theta[self.table.slots(*SLOPES)].T.copy()
+        return Regimes(rho, gamma, delta, theta[self.intercept_slots], innovations, self.table.transition(theta))
