@@ -121,6 +121,18 @@ class _GeneralisedError(_Symmetric):
         return self._width(nu) * rng.gamma(1 + 1 / nu, size=size) ** (1 / nu) * rng.uniform(-1, 1, size)
 
 
+class GivenShocks(np.random.Generator):
+    """Draws as `rng` does, but innovations are the next rows of `shocks` (path, day): a joint model supplies them."""
+
+    def __init__(self, rng: np.random.Generator, shocks: np.ndarray) -> None:
+        super().__init__(rng.bit_generator)
+        self._left = shocks
+
+    def take(self, size: tuple[int, int]) -> np.ndarray:
+        taken, self._left = self._left[: size[0]], self._left[size[0] :]
+        return taken.reshape(size).copy()
+
+
 @dataclass(frozen=True)
 class Distribution:
     """A symmetric law, or its standardised Fernandez-Steel skew. `shape` holds `shape_names` on its last axis.
@@ -186,6 +198,8 @@ class Distribution:
         return (np.where(u < 0, tail / xi, shift + xi**3 * tail) - shift * self.cdf(z, shape)) / stretch
 
     def draw(self, rng: np.random.Generator, size: Any, shape: np.ndarray) -> np.ndarray:
+        if isinstance(rng, GivenShocks):
+            return rng.take(size)
         nu, xi, shift, stretch = self._unpack(shape)
         z = self.base.draw(rng, size, nu)
         if not self.skewed:

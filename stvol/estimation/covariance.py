@@ -33,6 +33,7 @@ class Uncertainty(NamedTuple):
     covariance: np.ndarray
     influence: np.ndarray  # (parameter, day): the estimation error is about their sum, which two-step errors build on
     undetermined: np.ndarray  # the parameters that move along a flat direction
+    bread: np.ndarray  # (parameter, parameter): how the estimates answer to a change in the gradient
 
 
 def parameter_covariance(local: Local, inverse: Inverse, jacobian: np.ndarray, kind: str) -> Uncertainty:
@@ -42,6 +43,7 @@ def parameter_covariance(local: Local, inverse: Inverse, jacobian: np.ndarray, k
         inverse = invert(local.scores @ local.scores.T)
     spread = jacobian @ inverse.matrix
     influence = spread @ local.scores
-    covariance = influence @ influence.T if kind == "sandwich" else spread @ jacobian.T
+    bread = spread @ jacobian.T
+    covariance = influence @ influence.T if kind == "sandwich" else bread.copy()
     undetermined = ((jacobian @ inverse.flat) ** 2).sum(axis=1) > (spread * jacobian).sum(axis=1)
-    return Uncertainty(covariance, influence, undetermined)
+    return Uncertainty(covariance, influence, undetermined, bread)

@@ -111,13 +111,13 @@ def _conclude(problem: Problem, optimum: _Optimum, errors: str, polishing: bool)
     theta, jacobian = box.parameters(optimum.point)
     record = evaluate(problem, theta)
     if errors != "none":
-        covariance, influence, undetermined = parameter_covariance(local, inverse, jacobian, errors)
+        covariance, influence, undetermined, bread = parameter_covariance(local, inverse, jacobian, errors)
         on_bound = np.isnan(problem.table.fixed) & ~jacobian[:, local.free].any(axis=1)
         on_bound[np.delete(box.entries, local.free)] = True
         undefined = on_bound | undetermined | ~np.isnan(problem.table.fixed)
         covariance[undefined], covariance[:, undefined] = np.nan, np.nan
         record |= {"param_cov": covariance, "std_error": np.sqrt(np.abs(covariance.diagonal())), "influence": influence}
-        record |= {"on_bound": on_bound, "undetermined": undetermined & ~on_bound}
+        record |= {"on_bound": on_bound, "undetermined": undetermined & ~on_bound, "bread": bread}
     if not optimum.converged:
         record |= {"status": "not_converged", "message": "The search stopped short of an optimum; try more starts."}
     return Estimate(record, Warm(theta, optimum.curvature))
@@ -178,8 +178,7 @@ def _calmest_first(problem: Problem, record: Record) -> Record:
         index = np.arange(problem.table.size)
     else:
         moved: Record = {name: record[name][index] for name in ("params", "std_error", "influence") if name in record}
-        if "param_cov" in record:
-            moved["param_cov"] = record["param_cov"][np.ix_(index, index)]
+        moved |= {name: record[name][np.ix_(index, index)] for name in ("param_cov", "bread") if name in record}
         record = record | problem.describe(moved["params"]) | moved
     reasons = {"on_bound": "on a bound", "undetermined": "not identified, as the Hessian is singular"}
     notes = [record["message"]]

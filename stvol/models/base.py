@@ -140,6 +140,9 @@ class Estimator(Protocol):
 
     def solve(self, problem: Problem, warm: Warm | None = None) -> Estimate: ...
 
+    def evaluate(self, model: "Model", sample: Sample, theta: np.ndarray) -> Record:
+        """A fit's record at given parameters."""
+
 
 class _Frozen(dict):
     """A mapping that a frozen dataclass can hash."""
