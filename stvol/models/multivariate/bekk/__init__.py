@@ -1,0 +1,1 @@
+"""MS-BEKK: the covariance matrix follows the recursion itself."""

@@ -1,0 +1,113 @@
+"""Fitting MS-BEKK: search on the assets in a standard form, then finish on them as they were given."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from stvol.core.traced.recurrence import Arrays
+from stvol.models.base import Estimate, Estimator, Model, Record, Sample, Warm
+from stvol.models.multivariate import steps
+from stvol.models.multivariate.algebra import outer, vech
+from stvol.models.multivariate.bekk import starts
+from stvol.models.multivariate.bekk.problem import BekkProblem
+from stvol.models.multivariate.bekk.spec import BekkSpec
+from stvol.models.multivariate.checks import natural_order
+from stvol.models.multivariate.climb import Climb
+from stvol.models.multivariate.moments import negative_share
+
+_SET_ASIDE = "A higher likelihood was set aside as no estimate: there a regime's covariance collapses."
+
+
+def estimate(model: Model, problem: BekkProblem, sample: Sample, estimator: Estimator, warm: Warm | None) -> Estimate:
+    problem.check_estimable()
+    spec, first, note = problem.spec, problem.spec.first_step(problem.known), ""
+    if warm is None:
+        mixing = _standard_form(model, spec, problem.known)
+        standard = replace(sample, returns=problem.returns @ mixing.T)
+        found = estimator.solve(_climb(spec, standard)).record
+        warm = Warm(spec.with_positive_signs(_mixed(spec, found["params"], np.linalg.inv(mixing))))
+        note = _SET_ASIDE * ("set aside" in found["message"])
+    else:
+        warm = Warm(warm.theta[..., spec.first_count :], warm.curvature)
+    climb = _climb(spec, sample)
+    found, warm = estimator.solve(climb, warm)
+    if not np.array_equal(signed := spec.with_positive_signs(found["params"]), found["params"]):
+        found = _resigned(found, signed)
+    record = steps.conclude(model, sample, estimator, first, found)
+    if "influence" in found:
+        kept = {name: found[name] for name in ("std_error", "param_cov", "influence")}
+        record |= _two_step_errors(problem, climb, first, found) if spec.first_count else kept
+    record["message"] = f"{note} {record['message']}".strip()
+    return Estimate(record, warm._replace(theta=np.concatenate([first, warm.theta])))
+
+
+def _climb(spec: BekkSpec, sample: Sample) -> Climb:
+    first = spec.first_step(sample.returns[: sample.known])
+    rows = sample.returns - spec.center(first)
+    constants, everyone = spec.constants(first, rows[: sample.known]), np.arange(spec.assets)[None]
+    search = partial(starts.starts, spec, constants), starts.default_count(spec)
+    return Climb(
+        spec, replace(sample, returns=rows), [constants], everyone, *search, "rows" if spec.demeaned else "parameters"
+    )
+
+
+def _standard_form(model: Model, spec: BekkSpec, known: np.ndarray) -> np.ndarray:
+    """A matrix that makes the returns the same whatever their order and units, and maps the model onto itself.
+
+    The likelihood has many optima, so the one that is found would otherwise depend on both. A full model also takes
+    uncorrelated mixtures of the assets, on which the search is much better conditioned.
+    """
+    particular = {entry for entries in spec.names.values() for entry in entries} - {*spec.terms}
+    held = [name.partition("[")[0] for name in model.fixed or ()]
+    if particular & {*held, *(model.switching or ())}:
+        return np.eye(spec.assets)
+    mixing = np.diag(1 / known.std(axis=0))[natural_order(known)]
+    if spec.structure == "full" and not spec.asymmetric:
+        return np.linalg.solve(np.linalg.cholesky(np.corrcoef(mixing @ known.T)), mixing)
+    return mixing
+
+
+def _mixed(spec: BekkSpec, theta: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+    """The searched parameters of `mixing @ x`, from those of x."""
+    if np.array_equal(mixing, np.eye(spec.assets)):
+        return theta
+    mixed, inverse = theta.copy(), np.linalg.inv(mixing)
+    if spec.searches_mean:
+        mixed[spec.slots("mu")] = theta[spec.slots("mu")] @ mixing.T
+    if not spec.targeting:  # QR stays accurate where C C' is singular, as it often is at the optimum
+        upper = np.linalg.qr((mixing @ spec.roots(theta)).swapaxes(1, 2)).R
+        mixed[spec.slots("C")] = vech(upper.swapaxes(1, 2))
+    for name in spec.terms * (spec.structure != "scalar"):
+        matrices = np.zeros((spec.regimes, spec.assets, spec.assets))
+        matrices[:, *spec.cells] = theta[spec.slots(name)]
+        mixed[spec.slots(name)] = (mixing @ matrices @ inverse)[:, *spec.cells]
+    return mixed
+
+
+def _resigned(record: Record, theta: np.ndarray) -> Record:
+    """The record of the same optimum with some signs turned."""
+    signs = np.where(theta == record["params"], 1.0, -1.0)
+    factors = {"influence": signs[:, None], "param_cov": np.outer(signs, signs), "bread": np.outer(signs, signs)}
+    return record | {"params": theta} | {name: record[name] * factors[name] for name in factors if name in record}
+
+
+def _two_step_errors(problem: BekkProblem, climb: Climb, first: np.ndarray, found: Record) -> Record:
+    """The opening covariance is left out: its effect fades."""
+    spec, rows = problem.spec, climb.returns
+    on_mean = rows / len(rows) if spec.demeaned else rows[:, :0]
+    on_target = rows[:, :0]
+    if spec.targeting:
+        constants = spec.constants(first, rows)
+        on_target = steps.mean_influence(outer(rows) - constants["target"], spec.process(found["params"], constants))
+        share = negative_share(constants["target"]) if spec.asymmetric else None
+
+    def pull(by_constants: Arrays, by_rows: np.ndarray) -> np.ndarray:
+        effect = -on_mean @ by_rows[0].sum(axis=0)
+        if spec.targeting:
+            slope = by_constants["target"][0] + (0.0 if share is None else by_constants["negative"][0] @ share)
+            effect += on_target @ slope
+        return effect
+
+    influences = on_mean.T, on_target.T, steps.corrected_influence(found, climb.likelihood, pull)
+    return steps.errors(influences, np.append(np.zeros(len(first), dtype=bool), np.isnan(found["std_error"])))

@@ -1,0 +1,158 @@
+"""The parameters of MS-BEKK at a given number of assets, and the process that they define."""
+
+from typing import Any
+
+import numpy as np
+
+from stvol.core.distributions import DISTRIBUTIONS
+from stvol.core.domains import Domain, real
+from stvol.core.parameters import Parameter
+from stvol.core.traced.recurrence import Arrays, Filter
+from stvol.errors import StvolError
+from stvol.models.base import lag_names
+from stvol.models.multivariate.algebra import diagonal, outer, packing, sandwich, unvech, vech
+from stvol.models.multivariate.filters import Collapse
+from stvol.models.multivariate.kalman import KalmanRegime, KalmanVarma
+from stvol.models.multivariate.moments import negative_share
+from stvol.models.multivariate.process import Process
+from stvol.models.multivariate.spec import MOST_ASSETS_SEARCHED_JOINTLY, MOST_SEARCHED, MULTIPLE, Spec, entry_names
+
+FILTERS = {"collapse": Collapse, "kalman-regime": KalmanRegime, "kalman-varma": KalmanVarma}
+STRUCTURES = ("full", "diagonal", "scalar")
+
+_MOST_ASSETS_UNTARGETED = 10  # by default
+_MOST_ASSETS_KALMAN = 5
+# Signs are left free, so that the search meets no wall; a fit is reported with positive ones.
+_MEAN, _ROOT, _SHOCK, _MEMORY = real(0.1), real(0.1), real(0.1), real(0.1)
+
+
+class BekkSpec(Spec):
+    """`terms` names the matrices in the order of `Process`; `names` has the entries of each, and of mu, C and S."""
+
+    def __init__(self, model: Any, assets: int) -> None:
+        self.order, self.structure, self.asymmetric = model.order, model.structure, model.asymmetric
+        self.heavy_tailed, self._filter, n = model.dist == "t", FILTERS[model.filter], assets
+        by_size = self.structure != "full" and n > _MOST_ASSETS_UNTARGETED
+        self.targeting = by_size if model.targeting is None else model.targeting
+        self.has_mean = model.mean == "constant"
+        # Products of residuals have no density that could be compared across means.
+        self.demeaned = self.has_mean and (self.targeting or model.filter != "collapse")
+        self.terms = [*lag_names("A", self.order[0]), *["D"] * self.asymmetric, *lag_names("B", self.order[1])]
+        _check_size(model, n, len(self.terms), self.targeting)
+
+        at, unit = packing(n), np.eye(n)
+        self.cells = np.divmod(np.arange(n * n), n) if self.structure == "full" else (np.arange(n), np.arange(n))
+        self.names = {name: entry_names(name, at.row, at.column) for name in ("C", "S")}
+        self.names["mu"] = [f"mu_{i + 1}" for i in range(n)]
+        self.names |= {
+            name: [name] if self.structure == "scalar" else entry_names(name, *self.cells) for name in self.terms
+        }
+
+        def declare(name: str, domain: Domain, powers: np.ndarray, switches: bool = True) -> list[Parameter]:
+            pairs = zip(self.names[name], powers, strict=False)
+            return [Parameter(entry, domain, switches, name.partition("_")[0], tuple(power)) for entry, power in pairs]
+
+        mean = declare("mu", _MEAN, unit, switches=False) * self.has_mean
+        first, searched = (mean, []) if self.demeaned else ([], mean)
+        if self.targeting:
+            first += declare("S", Domain(), unit[at.row] + unit[at.column])
+            searched += [Parameter("level", MULTIPLE)] * (model.regimes > 1)
+        else:
+            searched += declare("C", _ROOT, unit[at.row])
+        for name in self.terms:
+            searched += declare(name, _MEMORY if name[0] == "B" else _SHOCK, unit[self.cells[0]] - unit[self.cells[1]])
+        super().__init__(model, n, first, [*searched, *DISTRIBUTIONS[model.dist].parameters])
+
+    @property
+    def searches_mean(self) -> bool:
+        return self.has_mean and not self.demeaned
+
+    def slots(self, name: str) -> np.ndarray:
+        """(regime, entry): where a matrix is among the searched parameters."""
+        return self.searched.slots(*self.names[name])
+
+    def first_step(self, known: np.ndarray) -> np.ndarray:
+        """The sample's mean and covariance, as far as the model takes them as they are."""
+        resid = known - known.mean(axis=0) * self.has_mean
+        moments = [known.mean(axis=0)] * self.demeaned + [vech(resid.T @ resid) / len(resid)] * self.targeting
+        return np.concatenate([np.empty(0), *moments])
+
+    def center(self, first: np.ndarray) -> np.ndarray:
+        return first[: self.assets] if self.demeaned else np.zeros(self.assets)
+
+    def constants(self, first: np.ndarray, rows: np.ndarray) -> Arrays:
+        """The moments of the known rows, and the targets of x x' and x- x-'."""
+        constants = {"mean": rows.mean(axis=0), "square": vech(rows.T @ rows) / len(rows)}
+        if self.targeting:
+            constants["target"] = target = first[-len(constants["square"]) :]
+            if self.asymmetric:
+                constants["negative"] = negative_share(target) @ target
+        return constants
+
+    def process(self, theta: np.ndarray, constants: Arrays) -> Process:
+        mean = np.zeros((1, self.assets))
+        if self.searches_mean:
+            slots = self.slots("mu")
+            mean = theta[slots[:1] if (slots == slots[0]).all() else slots]
+        opening = constants["square"][None]
+        if self.searches_mean:
+            opening = opening - outer(constants["mean"]) + outer(constants["mean"] - mean)
+        entries = np.stack([theta[self.slots(name)] for name in self.terms], axis=1)
+        full = self.structure == "full"
+        weights = sandwich(entries.reshape(*entries.shape[:2], self.assets, -1)) if full else outer(entries)
+        if self.targeting:
+            intercept = constants["target"]
+            for name, weight in zip(self.terms, weights.swapaxes(0, 1), strict=True):
+                target = constants["negative" if name == "D" else "target"]
+                intercept = intercept - (weight @ target if full else weight * target)
+            intercept = intercept * self.values(theta, "level") if self.regimes > 1 else intercept
+        else:
+            root = self.roots(theta)
+            intercept = vech(root @ root.swapaxes(1, 2))
+        nu = self.values(theta, "nu")[:, 0] if self.heavy_tailed else None
+        opening = np.broadcast_to(opening, intercept.shape)
+        return Process(
+            self.transition(theta), mean, intercept, weights, self.order, opening, nu, guarded=self.targeting
+        )
+
+    def filter(self, process: Process) -> Filter:
+        return self._filter(process)
+
+    def turbulence(self, matrices: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        return diagonal(matrices) @ scales**-2.0
+
+    def roots(self, theta: np.ndarray) -> np.ndarray:
+        """C in each regime."""
+        return np.tril(unvech(theta[self.slots("C")]))
+
+    def with_positive_signs(self, theta: np.ndarray) -> np.ndarray:
+        """The same process with the diagonal of C and the first entry of each other matrix positive."""
+        theta, blocks = theta.copy(), [self.slots(name) for name in self.terms]
+        if not self.targeting:
+            blocks += [self.slots("C")[:, packing(self.assets).column == j] for j in range(self.assets)]
+        for block in blocks:
+            tied = (block[0] == block[-1]).any()  # an entry that the regimes share ties their signs together
+            for slots in [block.ravel()] if tied else block:
+                if theta[slots[0]] < 0 and not np.nan_to_num(self.searched.fixed[slots]).any():
+                    theta[slots] = 0.0 - theta[slots]
+        return theta
+
+
+def _check_size(model: Any, n: int, terms: int, targeting: bool) -> None:
+    if model.filter != "collapse" and n > _MOST_ASSETS_KALMAN:
+        raise StvolError(
+            f"The Kalman filters take at most {_MOST_ASSETS_KALMAN} assets, as their cost grows with the sixth power. "
+            'Use filter="collapse"; for many assets, with structure="diagonal" or "scalar", or use MSDCC.'
+        )
+    each = {"full": n * n, "diagonal": n, "scalar": 1}[model.structure]
+    count = model.regimes * (terms * each + (0 if targeting else n * (n + 1) // 2))
+    if n > MOST_ASSETS_SEARCHED_JOINTLY:
+        raise StvolError(
+            f"A BEKK of {n} assets is too large to estimate: diagonal and scalar models reach "
+            f"{MOST_ASSETS_SEARCHED_JOINTLY}. Use MSDCC, which takes hundreds."
+        )
+    if count > MOST_SEARCHED:
+        raise StvolError(
+            f"A {model.structure} BEKK of {n} assets is too large to estimate: it has {count:,} parameters, and the "
+            f'limit is {MOST_SEARCHED}. Use structure="diagonal" or "scalar" with targeting, or MSDCC.'
+        )

@@ -1,0 +1,88 @@
+"""Where the search for an MS-BEKK begins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stvol.core.traced.recurrence import Arrays
+from stvol.models.multivariate.algebra import outer, unvech, vech
+from stvol.models.multivariate.bekk.spec import BekkSpec
+
+
+class _Guess(NamedTuple):
+    """Each is a pair: in the calmest regime and in the most turbulent."""
+
+    shock: tuple[float, float]  # the squares of A and of B
+    memory: tuple[float, float]
+    level: tuple[float, float]  # of the covariance, against the sample's
+    staying: tuple[float, float]
+
+
+_GUESSES = (
+    _Guess((0.04, 0.08), (0.93, 0.88), (0.5, 2.5), (0.99, 0.98)),
+    _Guess((0.1, 0.1), (0.3, 0.3), (0.5, 1.7), (0.93, 0.93)),
+    _Guess((0.02, 0.1), (0.92, 0.85), (0.2, 8.0), (0.9, 0.6)),
+    _Guess((0.08, 0.05), (0.8, 0.93), (0.5, 3.0), (0.97, 0.95)),
+)
+_SINGLE = ((0.05, 0.93), (0.1, 0.8), (0.02, 0.97), (0.15, 0.4))
+
+
+def default_count(spec: BekkSpec) -> int:
+    return 4 if spec.regimes == 1 or spec.assets > 4 else 16 if spec.assets == 2 else 8
+
+
+def starts(spec: BekkSpec, constants: Arrays, count: int, seed: int) -> np.ndarray:
+    """The usual kinds of optimum with scalar matrices, then random ones."""
+    center = constants["mean"] * spec.searches_mean
+    covariance = unvech(constants["square"] - outer(center))
+    root, scales = np.linalg.cholesky(covariance), np.sqrt(covariance.diagonal())
+    thetas, staying = np.zeros((count, spec.searched.size)), np.empty((count, spec.regimes))
+    for number, theta in enumerate(thetas):
+        rng = np.random.default_rng([seed, number])
+        plain = number < len(_GUESSES)
+        guess = _plain_guess(spec, number) if plain else _random_guess(rng)
+        shock, memory, level, staying[number] = (np.linspace(*pair, spec.regimes) for pair in guess)
+        level = level if spec.regimes > 1 else np.ones(1)
+        if spec.targeting:
+            if spec.regimes > 1:
+                theta[spec.searched.slots("level")[:, 0]] = level
+        else:
+            theta[spec.slots("C")] = np.sqrt(level * (1 - shock - memory * bool(spec.order[1])))[:, None] * vech(root)
+        for name in spec.terms:
+            entries = np.sqrt((memory if name[0] == "B" else shock) * _share(spec, name))[:, None]
+            if spec.structure != "scalar":
+                rows, columns = spec.cells
+                # Large entries off the diagonal of a persistent B, or any under targeting, would be infeasible.
+                spread = 0.0 if plain or spec.targeting else 0.3 * (1 - memory[:, None]) / spec.assets**0.5
+                noise = spread * rng.standard_normal((spec.regimes, len(rows)))
+                entries = (entries * (rows == columns) + noise) * scales[rows] / scales[columns]
+            theta[spec.slots(name)] = entries
+        if spec.searches_mean:
+            theta[spec.slots("mu")] = center
+        if spec.heavy_tailed:
+            theta[spec.searched.slots("nu")] = 8.0
+    spec.chain_starts(thetas, staying)
+    return thetas
+
+
+def _plain_guess(spec: BekkSpec, number: int) -> _Guess:
+    if spec.regimes > 1:
+        return _GUESSES[number]
+    shock, memory = _SINGLE[number]
+    return _GUESSES[0]._replace(shock=(shock, shock), memory=(memory, memory))
+
+
+def _random_guess(rng: np.random.Generator) -> _Guess:
+    memory = rng.uniform(0.8, 0.95, 2) if rng.random() < 0.5 else rng.uniform(0.05, 0.8, 2)
+    shock = (1 - memory) * rng.uniform(0.05, 0.4, 2) * (1 + memory)
+    level = rng.uniform(0.2, 0.9), np.exp(rng.uniform(0.1, 1.8))
+    return _Guess(tuple(shock), tuple(memory), level, tuple(1 - np.exp(rng.uniform(-4.5, -0.9, 2))))
+
+
+def _share(spec: BekkSpec, name: str) -> float:
+    """A term's part of its kind's weight. None starts at zero, where its gradient vanishes."""
+    if name == "D":
+        return 0.5
+    lags = spec.order[name[0] == "B"]
+    share = 1.0 if lags == 1 else 0.2 / (lags - 1) if "_" in name else 0.8
+    return share * (0.6 if spec.asymmetric and name[0] == "A" else 1.0)

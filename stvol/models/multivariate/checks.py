@@ -1,0 +1,49 @@
+"""What makes a basket of returns unfit, and an order of its assets that does not depend on the one given."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stvol.errors import listing
+from stvol.models.base import Unfit
+
+_COLLINEAR = 1e-8  # the variance of a combination of standardised series
+_DAYS_PER_PARAMETER = 3
+_FEWEST_DAYS = 30
+
+
+def check_finite(returns: np.ndarray, assets: Sequence[str]) -> None:
+    if not len(returns):
+        raise Unfit(f"There is no day on which all of {listing(assets)} have a return.")
+    if (broken := ~np.isfinite(returns).all(axis=0)).any():
+        raise Unfit(f"There are infinite values in {listing(np.array(assets)[broken])}; mend them or make them NaN.")
+
+
+def check_distinct(returns: np.ndarray, assets: Sequence[str]) -> None:
+    """No series is constant, or a combination of others. A sample too short to tell passes."""
+    if len(returns) <= returns.shape[1] + 1 or not np.isfinite(returns).all():
+        return
+    names, columns = np.array(assets), np.ascontiguousarray(returns.T)
+    if (constant := np.ptp(columns, axis=1) <= 1e-9 * np.abs(columns[:, 0])).any():
+        raise Unfit(f"There is no volatility to model in {listing(names[constant])}: the returns are constant.")
+    correlation = np.corrcoef(columns)
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < _COLLINEAR:
+        involved = np.linalg.norm(vectors[:, values < _COLLINEAR], axis=1) > 1e-3
+        kind = "identical up to scale" if involved.sum() == 2 else "identical or collinear"
+        raise Unfit(
+            f"The series {listing(names[involved], most=12)} are {kind}, so their covariance is singular. "
+            "Leave out those that the others determine."
+        )
+
+
+def check_length(days: int, assets: int, parameters: int) -> None:
+    needed = max(_FEWEST_DAYS, _DAYS_PER_PARAMETER * parameters, assets + 2)
+    if days < needed:
+        raise Unfit(f"The sample is too short: {days} common days, and this model needs at least {needed}.")
+
+
+def natural_order(returns: np.ndarray) -> np.ndarray:
+    """The assets by kurtosis, which neither their order nor their units affect."""
+    squares = np.ascontiguousarray(returns.T - returns.mean(axis=0)[:, None]) ** 2
+    return np.argsort((squares**2).sum(axis=1) / squares.sum(axis=1) ** 2, kind="stable")

@@ -1,0 +1,173 @@
+"""All that follows from running a filter over a sample at given parameters."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from stvol.core import markov
+from stvol.core.distributions import DISTRIBUTIONS
+from stvol.core.mixture import Mixture
+from stvol.core.parameters import ParameterTable
+from stvol.core.traced.recurrence import Arrays, Days
+from stvol.models.base import Problem, Record, Sample, Scenarios, regime_record
+from stvol.models.multivariate.algebra import correlation, diagonal, mean_correlation, outer, packing, unvech
+from stvol.models.multivariate.checks import check_distinct, check_finite, check_length
+from stvol.models.multivariate.moments import expected_path, pooled
+from stvol.models.multivariate.paths import draw_paths
+from stvol.models.multivariate.process import Process
+from stvol.models.multivariate.spec import Spec
+
+MOST_ASSETS_WITH_MATRICES = 60  # beyond this a fit holds no matrix for each day
+MATRIX_PATHS = ("covariance", "correlation", "regime_covariance", "regime_correlation")
+
+_SCENARIO_CELLS = 1 << 20
+
+
+def batch_sizes(count: int, horizon: int, assets: int) -> list[int]:
+    batch = max(_SCENARIO_CELLS // (horizon * assets), 1)
+    return [min(batch, count - done) for done in range(0, count, batch)]
+
+
+class Run(NamedTuple):
+    """A filter that is ready to run over rows x, where the returns are center + deviation * x."""
+
+    process: Process
+    days: Iterator[Days]
+    center: np.ndarray  # (day + 1, asset)
+    deviation: np.ndarray
+
+
+class Track(NamedTuple):
+    """Arrays run over the days and the day after them, except `loglik`, which is that of the rows."""
+
+    loglik: np.ndarray
+    prior: np.ndarray  # (day, from, to): the probability of each change of regime, given the days before
+    filtered: np.ndarray  # (day, regime): on the day before
+    seen: list[np.ndarray]
+    last: Arrays  # the state in which the day after the sample begins
+
+
+def candidates(process: Process, states: Arrays) -> np.ndarray:
+    """(day, from, to, entry): the covariance of the rows under each change of regime."""
+    if "candidates" not in states:
+        return np.broadcast_to(process.intercept, states["prob"].shape + process.intercept.shape)
+    return correlation(states["candidates"]) if process.normalized else states["candidates"]
+
+
+def follow(process: Process, days: Iterator[Days], observe: Callable[..., Iterable[np.ndarray]]) -> Track:
+    """Keep of each block what `observe(days, prior, covariances (day, from, to, entry))` makes of it."""
+    logliks, probs, seen, done = [], [], [], 0
+    for states, loglik in days:
+        prob = states["prob"]
+        matrices = candidates(process, states)
+        seen.append(observe(slice(done, done + len(prob)), prob[..., None] * process.transition, matrices))
+        logliks.append(loglik)
+        probs.append(prob.copy())
+        done += len(prob)
+    prob, last = np.concatenate(probs), {name: values[-1] for name, values in states.items()}
+    kept = [np.concatenate(blocks) for blocks in zip(*seen, strict=True)]
+    return Track(np.concatenate(logliks), prob[..., None] * process.transition, prob, kept, last)
+
+
+def by_regime(prior: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """(day, regime, entry): the mean over yesterday's regime."""
+    prior = prior + 1e-300
+    return np.einsum("tij,tijm->tjm", prior / np.einsum("tij->tj", prior)[:, None], matrices)
+
+
+class BasketProblem(Problem):
+    """It is described and forecast here; estimation goes through a `Climb` on the parameters that are searched."""
+
+    default_starts = 0
+
+    def __init__(self, spec: Spec, sample: Sample) -> None:
+        self.spec, self.assets = spec, sample.design.assets
+        self.returns = np.ascontiguousarray(sample.returns, dtype=float)
+        check_finite(self.returns, self.assets)
+        self.known, self.nobs = self.returns[: sample.known], len(self.returns)
+        self.scales = self.known.std(axis=0)
+
+    @property
+    def table(self) -> ParameterTable:
+        return self.spec.table
+
+    def check_estimable(self) -> None:
+        check_length(len(self.known), len(self.assets), self.spec.searched.free_count)
+        check_distinct(self.known, self.assets)
+
+    def starts(self, count: int, seed: int) -> np.ndarray:
+        return np.empty((0, self.table.size))
+
+    def turbulence(self, record: Record) -> np.ndarray:
+        return record["turbulence"]
+
+    @abstractmethod
+    def run(self, theta: np.ndarray) -> Run: ...
+
+    def describe(self, theta: np.ndarray) -> Record:
+        process, days, center, deviation = self.run(theta)
+        whole, newest = len(self.assets) <= MOST_ASSETS_WITH_MATRICES, {}
+
+        def observe(days: slice, prior: np.ndarray, matrices: np.ndarray) -> list[np.ndarray]:
+            within, units = by_regime(prior, matrices), outer(deviation[days])
+            mean, total = pooled(np.einsum("tij->tj", prior), process.mean, within)
+            ranks = self.spec.turbulence(within, self.scales)
+            within, total = within * units[:, None], total * units
+            if days.stop > self.nobs:
+                newest["next_covariance"] = unvech(total[-1])
+            return [mean, diagonal(total), diagonal(within), mean_correlation(total), ranks, *[total, within] * whole]
+
+        track = follow(process, days, observe)
+        mean, variance, regime_variance, average, ranks, *matrices = (values[:-1] for values in track.seen)
+        mean = mean + center[:-1]
+        record = {"mean": mean, "variance": variance, "regime_variance": regime_variance.swapaxes(1, 2)}
+        record |= {"std_resid": (self.returns - mean) / np.sqrt(variance), "mean_correlation": average}
+        if whole:
+            total, within = matrices
+            paths = total, correlation(total), within, correlation(within)
+            record |= dict(zip(MATRIX_PATHS, map(unvech, paths), strict=True))
+        # Each regime's density, as the filter implies it, gives the smoother and the likeliest path.
+        predicted = np.maximum(np.einsum("tij->tj", track.prior[:-1]), 1e-300)
+        loglik = track.loglik - np.einsum("tn->t", np.log(deviation[:-1]))
+        inference = markov.infer(loglik[:, None] + np.log(track.filtered[1:] / predicted), process.transition)
+        return record | regime_record(inference, process.transition) | newest | {"turbulence": ranks.mean(axis=0)}
+
+    def predictive(self, theta: np.ndarray, portfolios: np.ndarray) -> Mixture:
+        """There is a component for each change of regime."""
+        process, days, center, deviation = self.run(theta)
+        regimes, at = process.regimes, packing(len(self.assets))
+        used = np.flatnonzero(outer(portfolios != 0).any(axis=0))
+        row, column = at.row[used], at.column[used]
+        products = (portfolios[:, row] * portfolios[:, column] * np.where(row == column, 1.0, 2.0)).T
+
+        def observe(days: slice, prior: np.ndarray, matrices: np.ndarray) -> list[np.ndarray]:
+            units = deviation[days, row] * deviation[days, column]
+            return [(matrices[..., used] * units[:, None, None]).reshape(len(prior), regimes**2, -1) @ products]
+
+        track = follow(process, days, observe)
+        into = np.tile(np.arange(regimes), regimes)
+        location = (center @ portfolios.T)[..., None] + (portfolios @ process.mean.T)[:, into % len(process.mean)]
+        law, shape = ("normal", np.empty((len(into), 0))) if process.nu is None else ("t", process.nu[into, None])
+        weight = track.prior.reshape(-1, 1, regimes**2)
+        return Mixture(weight, location, np.sqrt(track.seen[0]).swapaxes(1, 2), DISTRIBUTIONS[law], shape)
+
+    def tomorrow(self, theta: np.ndarray) -> tuple[Run, Arrays]:
+        """The state in which the day after the sample begins."""
+        run = self.run(theta)
+        return run, follow(run.process, run.days, lambda *block: ()).last
+
+    def expected(self, theta: np.ndarray, horizon: int) -> Record:
+        (process, _, center, _), state = self.tomorrow(theta)
+        if horizon > 1 and process.asymmetric:
+            return {}
+        mean, covariance = expected_path(process, state, horizon)
+        return {"mean": center[-1] + mean, "variance": diagonal(covariance), "covariance": unvech(covariance)}
+
+    def scenarios(self, theta: np.ndarray, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Scenarios]:
+        (process, _, center, _), state = self.tomorrow(theta)
+        for size in batch_sizes(count, horizon, len(self.assets)):
+            regime, resid, variance = draw_paths(process, state, (size, horizon), rng, whole=False)
+            mean = center[-1] + process.mean[regime % len(process.mean)]
+            yield Scenarios(mean + resid, mean, variance)

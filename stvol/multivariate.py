@@ -1,0 +1,7 @@
+"""What to ask of a fit of MSBEKK, MSCCC or MSDCC: spillovers, impulse responses, hedges and portfolios."""
+
+from stvol.workflows.hedging import hedge_ratios, minimum_variance_weights
+from stvol.workflows.layouts.basket import select_basket
+from stvol.workflows.spillovers import impulse_response, spillover_tests
+
+__all__ = ["hedge_ratios", "impulse_response", "minimum_variance_weights", "select_basket", "spillover_tests"]
