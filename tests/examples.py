@@ -7,8 +7,14 @@ GARCH_PARAMS = {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
 
 SWITCHING = stvol.MSGARCH(regimes=2, mean="zero")
 SWITCHING_PARAMS = {
-    "omega[1]": 0.05, "alpha[1]": 0.05, "beta[1]": 0.7, "omega[2]": 1.5, "alpha[2]": 0.15, "beta[2]": 0.6,
-    "p[1,1]": 0.98, "p[2,2]": 0.96,
+    "omega[1]": 0.05,
+    "alpha[1]": 0.05,
+    "beta[1]": 0.7,
+    "omega[2]": 1.5,
+    "alpha[2]": 0.15,
+    "beta[2]": 0.6,
+    "p[1,1]": 0.98,
+    "p[2,2]": 0.96,
 }
 
 
