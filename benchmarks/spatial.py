@@ -165,7 +165,7 @@ def accuracy(count: int = 1000) -> None:
 
 
 def determinant() -> None:
-    """An error e in the slope moves rho by T e se^2. rho's information is at least T tr(G^2 + G'G), G = W / (I - rho W)."""
+    """An error e in the slope moves rho by T e se^2, and 1 / se^2 is about T tr(G^2 + G'G), G = W / (I - rho W)."""
     rng, rows = np.random.default_rng(0), {}
     networks = {
         "queen 100,000": stvol.weights.queen(250, 400),
