@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from stvol.engine.job import Input
+from stvol.engine.preflight import version_mismatch
+from stvol.errors import StvolError
 from stvol.io.layout import Arrays, Region, Shapes
 from stvol.io.store import Store
+from stvol.version import __version__
 
 
 @dataclass(frozen=True)
@@ -18,15 +21,26 @@ class BlockTask:
 
     work: Callable[..., Arrays]
     shapes: Shapes
-    store: Store | None
+    mark: str
+    store: Store | None = None
+    identity: Mapping[str, Any] | None = None  # of the job, which the store must still hold
+    version: str = __version__
 
     def __call__(self, region: Region, *parts: np.ndarray) -> Arrays | None:
-        return self.deliver(region, self.work(region, *parts))
+        if self.version != __version__:  # a worker that joined after the checks
+            raise StvolError(version_mismatch(self.version, f"one has {__version__}"))
+        return self._deliver(region, self.work(region, *parts))
 
-    def deliver(self, region: Region, arrays: Arrays) -> Arrays | None:
+    def give_up(self, region: Region, reason: str) -> Arrays | None:
+        arrays = self.shapes.blank(region)
+        self.shapes.put(arrays, {self.mark: "failed", self.mark.replace("status", "message"): reason}, {})
+        return self._deliver(region, arrays)
+
+    def _deliver(self, region: Region, arrays: Arrays) -> Arrays | None:
         if self.store is None:
             return arrays
-        self.store.write(self.shapes, region, arrays)
+        marked_last = dict(sorted(arrays.items(), key=lambda item: item[0] == self.mark))
+        self.store.write(self.shapes, region, marked_last, self.identity)
         return None
 
 
@@ -41,7 +55,7 @@ def build_graph(
     sources = []
     for values, dims in inputs:
         if not isinstance(values, np.ndarray):
-            values = values.rechunk([chunks.get(dim, -1) for dim in dims])
+            values = values.rechunk([chunks.get(dim, -1) for dim in dims], method="tasks")
             graph |= values.__dask_optimize__(values.dask, values.__dask_keys__())
         sources.append(Input(values, dims))
 

@@ -6,8 +6,13 @@ from dataclasses import dataclass, field, fields
 from itertools import product
 from typing import Any, NamedTuple, TypedDict
 
+import xarray as xr
+
+from stvol.engine.schedulers import Distributed
 from stvol.errors import StvolError, check_count, suggestion
-from stvol.io.layout import Arrays, Layout, Region
+from stvol.io.layout import Arrays, Layout, Region, Shapes
+
+_CLUSTER_BLOCK_FACTOR = 8  # longer tasks let one scheduler feed more workers; see docs/cluster.md
 
 
 class Input(NamedTuple):
@@ -22,7 +27,7 @@ class Job:
     """`work(region, *parts of the inputs)` gives the layout's variables over that region.
 
     Dask may run it twice, and on another machine, so it must be picklable and depend on its arguments alone.
-    The layout must have `status` over every dimension that leads a split.
+    Its `mark` is written last in each region, and must run over every dimension that leads a split.
     """
 
     layout: Layout
@@ -32,6 +37,13 @@ class Job:
     inputs: Sequence[Input] = ()
     grows: str | None = None  # a dimension along which a later run may extend the store
     reads: str | None = None  # the store that the inputs come from, which must not be replaced
+    fills: Sequence[str] | None = None  # which of the layout's variables, if not all
+    mark: str = "status"
+    then: "Callable[[xr.Dataset], Job] | None" = None  # from the result so far, a job that fills other variables
+    summarize: Callable[[xr.Dataset], Arrays] | None = None  # likewise, small ones, computed last and on the driver
+
+    def shapes(self) -> Shapes:
+        return self.layout.shapes(self.fills)
 
     @property
     def chunks(self) -> dict[str, int]:
@@ -84,5 +96,7 @@ class Execution:
         return Execution(**options)
 
     def block_length(self, count: int, most: int) -> int:
-        """Enough blocks to keep a few workers evenly busy, and no more than `most` units in each."""
-        return int(self.block_size or max(1, min(most, count // 16)))
+        """Enough blocks to keep the workers evenly busy, and about `most` units in each at the most."""
+        if isinstance(self.scheduler, Distributed):
+            most *= _CLUSTER_BLOCK_FACTOR
+        return int(self.block_size or max(1, min(most, count // max(16, 2 * (self.workers or 1)))))

@@ -8,28 +8,52 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from stvol.engine.cluster import Threads, connect
+from stvol.engine.cluster import connected
 from stvol.engine.graph import BlockTask, build_graph
 from stvol.engine.job import Execution, Job
+from stvol.engine.preflight import check_access
 from stvol.engine.progress import progress_bar
+from stvol.engine.schedulers import Distributed, Threads
 from stvol.errors import StvolError
 from stvol.io.layout import Arrays, Region
+from stvol.io.lock import sole_writer
 from stvol.io.results import is_netcdf, open_result, write_netcdf
 from stvol.io.store import Store, check_same_job
 from stvol.io.variables.fit import PENDING
 
+_KILLER = "This block kept killing its worker, most often for want of memory. Try a smaller block_size."
+
 
 def run(job: Job, execution: Execution) -> xr.Dataset:
-    if execution.store is None:
-        return _run_in_memory(job, execution)
-    store = Store.at(execution.store)
-    if job.reads and Store.at(job.reads) == store:
+    store = None if execution.store is None else Store.at(execution.store)
+    if store and job.reads and Store.at(job.reads) == store:
         raise StvolError(f"{store} is where the input is read from; write the result somewhere else.")
-    return _run_into_netcdf(job, execution, store) if is_netcdf(store.url) else _run_into_zarr(job, execution, store)
+    with connected(execution) as execution:
+        if store is None:
+            _check_workers(job, execution, None)
+            return _run_in_memory(job, execution)
+        if is_netcdf(store.url):
+            return _run_into_netcdf(job, execution, store)
+        with sole_writer(store):
+            return _run_into_zarr(job, execution, store)
+
+
+def _check_workers(job: Job, execution: Execution, store: Store | None) -> None:
+    if isinstance(execution.scheduler, Distributed):
+        check_access(execution.scheduler.client, store, Store.at(job.reads) if job.reads else None)
 
 
 def _run_in_memory(job: Job, execution: Execution) -> xr.Dataset:
-    shapes, regions = job.layout.shapes(), job.regions(job.chunks)
+    arrays = _collect(job, execution)
+    if job.then:
+        arrays |= _collect(job.then(job.layout.dataset(arrays)), execution)
+    if job.summarize:
+        arrays |= job.summarize(job.layout.dataset(arrays))
+    return job.layout.dataset(arrays)
+
+
+def _collect(job: Job, execution: Execution) -> Arrays:
+    shapes, regions = job.shapes(), job.regions(job.chunks)
     arrays = shapes.blank({}) if len(regions) > 1 else {}
 
     def collect(region: Region, block: Arrays) -> None:
@@ -39,27 +63,37 @@ def _run_in_memory(job: Job, execution: Execution) -> xr.Dataset:
             arrays.update(block)
         block.clear()  # the scheduler holds on to every task's result
 
-    _compute(job, execution, BlockTask(job.work, shapes, None), regions, job.chunks, collect)
-    return job.layout.dataset(arrays)
+    _compute(job, execution, BlockTask(job.work, shapes, job.mark), regions, job.chunks, collect)
+    return arrays
 
 
 def _run_into_zarr(job: Job, execution: Execution, store: Store) -> xr.Dataset:
+    _check_workers(job, execution, store)
     chunks = store.prepare(job.layout, job.chunks, execution.overwrite, job.grows)
-    shapes, status = job.layout.shapes(), store.group()["status"]
-    regions = []
-    for region in job.regions(chunks):
-        pending = np.asarray(status[shapes.index(shapes.variables["status"], region)] == PENDING)
-        if pending.any():
-            regions.append(_unfinished_part(job, region, pending))
-    _compute(job, execution, BlockTask(job.work, shapes, store), regions, chunks, lambda region, block: None)
+    _fill(job, execution, store, chunks)
+    if job.then:
+        _fill(job.then(store.open()), execution, store, chunks)
+    if job.summarize:
+        store.write(job.layout.shapes(), {}, job.summarize(store.open()))
     return store.open()
+
+
+def _fill(job: Job, execution: Execution, store: Store, chunks: Mapping[str, int]) -> None:
+    shapes, marks = job.shapes(), store.group()[job.mark]
+    regions = job.regions(chunks)
+    if marks.nchunks_initialized:
+        dims = shapes.variables[job.mark]
+        pending = ((region, np.asarray(marks[shapes.index(dims, region)] == PENDING)) for region in regions)
+        regions = [_unfinished_part(job, region, cells) for region, cells in pending if cells.any()]
+    task = BlockTask(job.work, shapes, job.mark, store, job.layout.identity)
+    _compute(job, execution, task, regions, chunks, lambda region, block: None)
 
 
 def _unfinished_part(job: Job, region: Region, pending: np.ndarray) -> Region:
     """A store that has grown may end in a block whose first part is done."""
     if job.grows is None:
         return region
-    first = int(np.nonzero(pending)[job.layout.variables["status"].index(job.grows)].min())
+    first = int(np.nonzero(pending)[job.layout.variables[job.mark].index(job.grows)].min())
     return {**region, job.grows: slice(region[job.grows].start + first, region[job.grows].stop)}
 
 
@@ -76,8 +110,9 @@ def _run_into_netcdf(job: Job, execution: Execution, target: Store) -> xr.Datase
             if not (existing["status"] == PENDING).any():
                 return existing
     working = Store(f"{target.url}.partial.zarr")
-    write_netcdf(_run_into_zarr(job, replace(execution, store=working.url), working), target.url)
-    shutil.rmtree(working.url)
+    with sole_writer(working):
+        write_netcdf(_run_into_zarr(job, replace(execution, store=working.url), working), target.url)
+        shutil.rmtree(working.url)
     return open_result(target.url)
 
 
@@ -90,22 +125,28 @@ def _compute(
     collect: Callable[[Region, Arrays], None],
 ) -> None:
     def units(region: Region) -> int:
-        parts = [region.get(dim, slice(0, task.shapes.sizes[dim])) for dim in task.shapes.variables["status"]]
+        parts = [region.get(dim, slice(0, task.shapes.sizes[dim])) for dim in task.shapes.variables[job.mark]]
         return int(np.prod([part.stop - part.start for part in parts]))
 
     if not regions:
         return
-    total = units({})
-    done = total - sum(map(units, regions))
-    with connect(execution) as cluster, progress_bar(job.layout.kind, total, done, execution.progress) as advance:
+    cluster, total = execution.scheduler, units({})
+    with progress_bar(job.layout.kind, total, total - sum(map(units, regions)), execution.progress) as advance:
 
-        def finished(number: int, block: Arrays) -> None:
-            collect(regions[number], block)
-            advance(units(regions[number]))
+        def finish(region: Region, block: Arrays | None) -> None:
+            collect(region, block or {})
+            advance(units(region))
+
+        def attempt(batch: list[Region]) -> list[Region]:
+            graph, keys = build_graph(task, batch, job.inputs, chunks)
+            return [batch[n] for n in cluster.compute(graph, keys, lambda n, block: finish(batch[n], block))]
 
         in_memory = all(isinstance(source.values, np.ndarray) for source in job.inputs)
         if isinstance(cluster, Threads) and len(regions) == 1 and in_memory:  # a graph would cost more than a small fit
             parts = [values[task.shapes.index(dims, regions[0])] for values, dims in job.inputs]
-            finished(0, task(regions[0], *parts) or {})
-        else:
-            cluster.compute(*build_graph(task, regions, job.inputs, chunks), finished)
+            finish(regions[0], task(regions[0], *parts))
+            return
+        # Dask blames every task that a dead worker held, so each suspect is tried again on its own.
+        for region in attempt(regions):
+            if attempt([region]):
+                finish(region, task.give_up(region, _KILLER))

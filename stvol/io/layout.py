@@ -30,11 +30,18 @@ class Layout:
     constants: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)  # known beforehand
     registry: Mapping[str, Variable] = field(default_factory=lambda: VARIABLES)
 
-    def declare(self, names: Iterable[str], *, per: Iterable[str] = (), without: Iterable[str] = ()) -> None:
+    def declare(
+        self,
+        names: Iterable[str],
+        *,
+        per: Iterable[str] = (),
+        without: Iterable[str] = (),
+        rename: Mapping[str, str] | None = None,
+    ) -> None:
         """Add variables, less the dimensions in `without`, and with those in `per` first, or next after time."""
         added, dropped = list(per), {*per, *without}
         for name in names:
-            dims = [dim for dim in self.registry[name].dims.split() if dim not in dropped]
+            dims = [(rename or {}).get(dim, dim) for dim in self.registry[name].dims.split() if dim not in dropped]
             leading = int(dims[:1] == ["time"])
             self.variables[name] = (*dims[:leading], *added, *dims[leading:])
 
@@ -43,11 +50,16 @@ class Layout:
         return {dim: len(labels) for dim, labels in self.coords.items()}
 
     @property
-    def all_attrs(self) -> dict[str, Any]:
-        return {"kind": self.kind, **self.attrs, "stvol_version": __version__, "format_version": FORMAT_VERSION}
+    def identity(self) -> dict[str, Any]:
+        return {"kind": self.kind, **self.attrs}
 
-    def shapes(self) -> "Shapes":
-        return Shapes(self.variables, self.sizes, {name: self.registry[name] for name in self.variables})
+    @property
+    def all_attrs(self) -> dict[str, Any]:
+        return self.identity | {"stvol_version": __version__, "format_version": FORMAT_VERSION}
+
+    def shapes(self, names: Iterable[str] | None = None) -> "Shapes":
+        variables = self.variables if names is None else {name: self.variables[name] for name in names}
+        return Shapes(variables, self.sizes, {name: self.registry[name] for name in variables})
 
     def dataset(self, arrays: Arrays) -> xr.Dataset:
         contents = {name: (self.variables[name], values) for name, values in arrays.items()} | self.constants

@@ -20,6 +20,8 @@ from stvol.errors import StvolError
 from stvol.io.layout import FORMAT_VERSION, Arrays, Layout, Region, Shapes
 
 _ROOT = "zarr.json"
+_LAYING_OUT = ".stvol-laying-out"
+_STORAGE_LIBRARIES = ("botocore", "aiobotocore", "aiohttp")  # their errors are no OSError
 _CHUNK_CELLS = 1 << 22
 _DIFFERENCES = {"kind": "another kind of result", "model": "another model", "data": "other data"}
 
@@ -29,6 +31,7 @@ def quiet_zarr() -> Iterator[None]:
     """Consolidated metadata is outside the zarr 3 specification, and xarray warns when it is absent."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*[Cc]onsolidated metadata.*")
+        warnings.filterwarnings("ignore", message="Object at .* is not recognized")  # our lock, or a user's notes
         yield
 
 
@@ -41,7 +44,7 @@ def check_format(attrs: Mapping[str, Any], where: object) -> None:
 
 
 def check_same_job(found: Mapping[str, Any], layout: Layout, where: object) -> None:
-    for name, wanted in ({"kind": layout.kind} | layout.attrs).items():
+    for name, wanted in layout.identity.items():
         if found.get(name) != wanted:
             detail = "" if name == "data" else f" ({found.get(name)}, not {wanted})"
             raise StvolError(
@@ -61,7 +64,7 @@ class Store:
         if not isinstance(path, str | os.PathLike) or not (url := os.fspath(path)):
             raise StvolError(f"A store is a path or a URL, not {path!r}.")
         url = url.removeprefix("file://")
-        if "@" in url.partition("://")[2].partition("/")[0]:
+        if "@" in (remote := url.partition("://")[2]).partition("/")[0] or "?" in remote:
             raise StvolError("Leave credentials out of the store's URL; give them in the environment.")
         return Store(url.rstrip("/") if "://" in url else os.path.abspath(os.path.expanduser(url)))
 
@@ -79,6 +82,19 @@ class Store:
             raise StvolError(f"{self} needs a package that is missing ({error}): pip install 'stvol[s3]'") from error
         except ValueError as error:
             raise StvolError(f"{self} is not a URL that fsspec knows: {error}") from error
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            library = type(error).__module__.partition(".")[0]
+            if not (library in _STORAGE_LIBRARIES or (isinstance(error, OSError) and library == "builtins")):
+                raise
+            raise StvolError(
+                f"The storage at {self} failed: {error}. Whatever was finished is kept; "
+                "mend that, and run the job again to resume."
+            ) from error
 
     def root(self) -> dict[str, Any] | None:
         """Our root metadata; None where there is nothing yet. Anything else at the path is refused."""
@@ -119,16 +135,22 @@ class Store:
 
         return zarr.open_group(self.url, mode=mode, zarr_format=3, use_consolidated=consolidated)
 
-    def write(self, shapes: Shapes, region: Region, arrays: Arrays) -> None:
-        group = self.group("r+")
-        for name in sorted(arrays, key=lambda name: name == "status"):
-            group[name][shapes.index(shapes.variables[name], region)] = arrays[name]
+    def write(self, shapes: Shapes, region: Region, arrays: Arrays, identity: Mapping[str, Any] | None = None) -> None:
+        """In the order of `arrays`. `identity` keeps a straggler from a dead run out of a store since replaced."""
+        with self.explaining_errors():
+            group = self.group("r+")
+            if any(group.attrs.get(name) != value for name, value in (identity or {}).items()):
+                raise StvolError(f"{self} was replaced by another job while this one ran.")
+            for name, values in arrays.items():
+                group[name][shapes.index(shapes.variables[name], region)] = values
 
     def _create(self, layout: Layout, chunks: Mapping[str, int], old_root: dict[str, Any] | None) -> None:
         from zarr.codecs import BloscCodec
 
         files, path = self.filesystem()
-        files.makedirs(path, exist_ok=True)
+        if self.local:
+            files.makedirs(path, exist_ok=True)
+        files.pipe_file(f"{path}/{_LAYING_OUT}", b"")
         self._write_root({"zarr_format": 3, "node_type": "group", "attributes": layout.all_attrs})
         for member in files.ls(path, detail=False) if old_root else ():
             if files.exists(f"{member}/{_ROOT}"):  # other files that a user keeps here stay
@@ -148,6 +170,7 @@ class Store:
             )
         with quiet_zarr():
             layout.dataset({}).to_zarr(self.url, mode="a", zarr_format=3, consolidated=True)
+        files.rm_file(f"{path}/{_LAYING_OUT}")
 
     def _write_root(self, metadata: dict[str, Any]) -> None:
         files, path = self.filesystem()
@@ -169,11 +192,12 @@ class Store:
             zarr.consolidate_metadata(self.url, zarr_format=3)
 
     def open(self) -> xr.Dataset:
-        root = self.root()
+        with self.explaining_errors():
+            root, (files, path) = self.root(), self.filesystem()
         if root is None:
             raise StvolError(f"There is no result at {self}.")
-        if not root.get("consolidated_metadata") and len(self.group(consolidated=False)) == 0:
-            raise StvolError(f"{self} was cut off before it held anything. Run the job again.")
+        if not root.get("consolidated_metadata") and files.exists(f"{path}/{_LAYING_OUT}"):
+            raise StvolError(f"{self} holds nothing yet: its job has just begun, or was cut off and must be run again.")
         with quiet_zarr():
             dataset = xr.open_zarr(self.url, zarr_format=3)
         for variable in dataset.variables.values():

@@ -1,10 +1,12 @@
 """The verbs `fit` and `evaluate`."""
 
 import os
+from dataclasses import replace
 from typing import Any, Unpack
 
 import xarray as xr
 
+from stvol.engine.cluster import connected
 from stvol.engine.job import Execution, ExecutionOptions
 from stvol.errors import StvolError
 from stvol.estimation.estimator import Estimator
@@ -43,11 +45,8 @@ def fit(
     ('ok', ['omega', 'alpha', 'beta'])
     """
     estimator = Estimator(Settings(starts, seed, errors, method))
-    panel = returns_panel(returns)
-    request = Request(
-        check_model(model), panel, estimator, Execution.of(execution), paths, None, weights, exog, baskets
-    )
-    return arrangement(model).fit(request)
+    panel, how = returns_panel(returns), Execution.of(execution)
+    return answer(Request(check_model(model), panel, estimator, how, paths, None, weights, exog, baskets))
 
 
 def evaluate(
@@ -70,11 +69,13 @@ def evaluate(
     """
     if params is None:
         raise StvolError("evaluate needs params: a dict by parameter name, or an earlier fit.")
-    panel = returns_panel(returns)
-    request = Request(
-        check_model(model), panel, Estimator(), Execution.of(execution), paths, params, weights, exog, baskets
-    )
-    return arrangement(model).fit(request)
+    panel, how = returns_panel(returns), Execution.of(execution)
+    return answer(Request(check_model(model), panel, Estimator(), how, paths, params, weights, exog, baskets))
+
+
+def answer(request: Request) -> xr.Dataset:
+    with connected(request.execution) as execution:
+        return arrangement(request.model).fit(replace(request, execution=execution))
 
 
 def returns_panel(returns: Any) -> Panel:

@@ -92,6 +92,16 @@ class Cluster(Table):
     scheduler: str | None = None
     workers: int | None = None
     block_size: int | None = None
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    timeout: float | None = None
+    adaptive: bool | None = None
+    slurm: dict[str, str | int] | None = None
+
+    def execution(self) -> ExecutionOptions:
+        scheduler = self.options("workers", "block_size") or None
+        return ExecutionOptions(scheduler=scheduler, workers=self.workers, block_size=self.block_size)
 
 
 class Job(Table):
@@ -112,7 +122,7 @@ class Job(Table):
 
     def execution(self, store: str | None = None) -> ExecutionOptions:
         """The engine's keyword arguments, for a result that goes to `store`."""
-        return ExecutionOptions(store=store, overwrite=self.overwrite, **self.cluster.options())  # type: ignore[typeddict-item]
+        return self.cluster.execution() | {"store": store, "overwrite": self.overwrite}
 
     def store_for(self, part: str) -> str | None:
         """Where one of a job's several results goes: `out` is then a folder of stores."""

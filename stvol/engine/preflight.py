@@ -1,0 +1,60 @@
+"""Checks on a cluster's workers before any work is sent."""
+
+import uuid
+from typing import Any
+
+from stvol.errors import StvolError, listing
+from stvol.io.store import Store
+from stvol.version import __version__
+
+
+def check_versions(client: Any) -> None:
+    def version() -> str:  # nested, so that it travels by value to a worker that lacks stvol
+        try:
+            return __import__("stvol").__version__
+        except ImportError:
+            return "none"
+
+    found = client.run(version, on_error="ignore")
+    if others := [f"{address} has {theirs}" for address, theirs in found.items() if theirs != __version__]:
+        raise StvolError(version_mismatch(__version__, listing(others)))
+
+
+def version_mismatch(wanted: str, found: str) -> str:
+    return f"Every worker needs stvol {wanted}, but {found}. Install that version there, and restart the workers."
+
+
+def check_access(client: Any, output: Store | None, source: Store | None) -> None:
+    """Each worker must see the very files that the driver sees, and be able to write beside them."""
+    token = f".stvol-probe-{uuid.uuid4().hex}"
+    if output:
+        files, path = output.filesystem()
+        files.pipe_file(f"{path}/{token}", b"")
+    try:
+        found = client.run(_obstacle, output, source, token, on_error="ignore")
+    finally:
+        if output:
+            files.rm_file(f"{path}/{token}")
+    if blocked := {address: obstacle for address, obstacle in found.items() if obstacle}:
+        raise StvolError(
+            f"Worker {listing(blocked)} {next(iter(blocked.values()))}. Use a disk that all workers mount at the same "
+            "path and may write to, or S3 with its credentials in every worker's environment."
+        )
+
+
+def _obstacle(output: Store | None, source: Store | None, token: str) -> str:
+    action = f"read {source}"
+    try:
+        if source:
+            files, path = source.filesystem()
+            files.info(path)
+        if output:
+            action = f"read {output}"
+            files, path = output.filesystem()
+            files.cat_file(f"{path}/{token}")
+            action, own = f"write to {output}", f"{path}/{token}-{uuid.uuid4().hex}"
+            files.pipe_file(own, b"")
+            files.rm_file(own)
+    except Exception as error:  # each storage backend has its own
+        return f"cannot {action} ({'not found' if isinstance(error, FileNotFoundError) else error})"
+    return ""

@@ -1,0 +1,71 @@
+"""Dask's two schedulers behind one call, which reports each block as it ends."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from stvol.errors import StvolError
+
+Finished: TypeAlias = Callable[[int, Any], None]
+
+
+@dataclass(frozen=True)
+class Threads:
+    workers: int
+
+    def compute(self, graph: dict[Any, Any], keys: Sequence[Any], finished: Finished) -> list[int]:
+        from dask.threaded import get
+
+        numbers = {key: n for n, key in enumerate(keys)}
+
+        def after_task(key: Any, result: Any, *context: Any) -> None:
+            if key in numbers:
+                finished(numbers[key], result)
+
+        get(graph, keys, num_workers=self.workers, callbacks=[(None, None, None, after_task, None)])
+        return []
+
+
+@dataclass(frozen=True)
+class Distributed:
+    client: Any
+
+    @property
+    def threads(self) -> int:
+        return sum(self.client.nthreads().values())
+
+    def compute(self, graph: dict[Any, Any], keys: Sequence[Any], finished: Finished) -> list[int]:
+        """Gives the numbers of the blocks that were given up because workers kept dying under them."""
+        from distributed import KilledWorker, as_completed
+
+        numbers, abandoned = {key: n for n, key in enumerate(keys)}, []
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # an input in memory has to travel somehow
+            futures = self.client.get(graph, keys, sync=False)
+        try:
+            for future in as_completed(futures, loop=self.client.loop):
+                try:
+                    finished(numbers[future.key], future.result())
+                except KilledWorker:
+                    abandoned.append(numbers[future.key])
+                future.release()
+        finally:
+            for future in futures:  # after an error or Ctrl-C, the cluster must not go on without us
+                future.release()
+        return sorted(abandoned)
+
+    @contextmanager
+    def explaining_loss(self) -> Iterator[None]:
+        from distributed.client import ClosedClientError
+        from distributed.comm import CommClosedError
+
+        try:
+            yield
+        except (CancelledError, ClosedClientError, CommClosedError) as error:
+            raise StvolError(
+                "The connection to the scheduler was lost. Finished blocks stay in the store, if there is one; "
+                "start the scheduler and run the job again to resume."
+            ) from error
