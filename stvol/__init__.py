@@ -20,6 +20,14 @@ _HOMES = {
     "fit": "workflows.fitting",
     "evaluate": "workflows.fitting",
     "simulate": "workflows.simulation",
+    "forecast": "workflows.forecasting",
+    "update": "workflows.updating",
+    "backtest": "workflows.backtesting",
+    "coverage_tests": "workflows.backtesting",
+    "monte_carlo": "workflows.monte_carlo",
+    "replication": "workflows.monte_carlo",
+    "diagnose": "workflows.diagnosis",
+    "compare": "workflows.comparison",
     "summary": "report.summary",
 }
 _MODULES = ("weights", "multivariate", "univariate", "plot")

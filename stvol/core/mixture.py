@@ -1,5 +1,6 @@
 """The law of a return one day ahead: a mixture of shifted and scaled innovations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,17 @@ class Mixture:
 
     def __getitem__(self, days: Any) -> "Mixture":
         return Mixture(self.weight[days], self.center[days], self.scale[days], self.distribution, self.shape)
+
+    @staticmethod
+    def concatenate(parts: "Sequence[Mixture]") -> "Mixture":
+        """Along the first axis; each day keeps the shape parameters of its own part."""
+        columns = []
+        for part in parts:
+            weight, center, scale = np.broadcast_arrays(part.weight, part.center, part.scale)
+            shared = (len(weight), *[1] * (weight.ndim - 2), weight.shape[-1], part.shape.shape[-1])
+            columns.append((weight, center, scale, np.broadcast_to(part.shape, shared)))
+        weight, center, scale, shape = (np.concatenate(each) for each in zip(*columns, strict=True))
+        return Mixture(weight, center, scale, parts[0].distribution, shape)
 
     @property
     def mean(self) -> np.ndarray:

@@ -1,0 +1,49 @@
+"""What a back-test holds. A `position` is an asset, or a portfolio if any were given."""
+
+from stvol.io.variables import forecast
+from stvol.io.variables.fit import PENDING
+from stvol.io.variables.variable import Variable, text
+
+_TESTS = {
+    "uc": "Kupiec's test of the hit rate",
+    "ind": "Christoffersen's test of independent hits",
+    "cc": "Christoffersen's test of conditional coverage",
+    "dq": "the dynamic quantile test",
+    "es": "Du and Escanciano's test of the expected shortfall",
+}
+
+WINDOWS = {
+    "params": Variable("window param", "estimates on each window"),
+    "window_loglik": Variable("window", "log-likelihood on each window"),
+    "window_message": text("window", "why a window failed"),
+    "window_status": text("window", "ok, not_converged, failed, pending, or unused where the series ends", PENDING),
+}
+DAYS = {
+    "returns": Variable("time position", "the return that came"),
+    "mean": Variable("time position", "its expectation the day before"),
+    "variance": Variable("time position", "its variance the day before"),
+    "value_at_risk": Variable("time position level", "its quantile the day before"),
+    "expected_shortfall": Variable("time position level", "its mean below that quantile"),
+    "pit": Variable("time position", "the predictive distribution function at the return"),
+    "quantile_loss": Variable("time position level", "tick loss of the value at risk"),
+    "qlike_loss": Variable("time position", "ln variance + squared residual / variance"),
+    "log_score_loss": Variable("time position", "minus the log predictive density; NaN where the law is simulated"),
+    "window_in_use": Variable("time", "the window whose estimates made the forecast"),
+}
+COVERAGE = {
+    "nobs": Variable("position", "days scored"),
+    "hits": Variable("position level", "days with a return below the value at risk"),
+    "hit_rate": Variable("position level", "their share"),
+    "traffic_light": text("position level", "Basel zone of the last 250 days: green, yellow or red"),
+    **{f"{name}_stat": Variable("position level", test) for name, test in _TESTS.items()},
+    **{f"{name}_pvalue": Variable("position level", f"p-value of {test}") for name, test in _TESTS.items()},
+}
+LOSSES = ("quantile_loss", "qlike_loss", "log_score_loss")
+VERDICT = {
+    **COVERAGE,
+    **{f"mean_{name}": Variable(DAYS[name].dims.removeprefix("time "), f"mean of {name}") for name in LOSSES},
+    "message": text("", "why there is no result, or how many windows failed"),
+    "status": text("", "ok, failed or pending", PENDING),
+}
+
+VARIABLES = WINDOWS | DAYS | VERDICT | {"portfolio_weights": forecast.VARIABLES["portfolio_weights"]}

@@ -1,0 +1,85 @@
+"""A fit as the input of another job: one fit, or many that are taken a block at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stvol.engine.job import Execution, Input
+from stvol.errors import StvolError
+from stvol.estimation.estimator import Estimator
+from stvol.models.base import Model, Problem, Sample, Unfit
+from stvol.workflows.layouts import arrangement
+from stvol.workflows.request import fingerprint, model_of
+
+_SAMPLE_PATHS = ("returns", "exog")
+_BLOCK_FITS = 64
+
+
+def check_fit(fit: Any, verb: str) -> Model:
+    model = model_of(fit)
+    if fit.attrs.get("kind") != "fit":
+        raise StvolError(f"{verb} needs a fit, not a {fit.attrs.get('kind')}.")
+    if "returns" not in fit:
+        raise StvolError(
+            f"{verb} needs the returns, which a fit with paths=False leaves out. "
+            "stvol.evaluate(model, returns, fit) puts them back."
+        )
+    return model
+
+
+def fit_fingerprint(fit: xr.Dataset) -> str:
+    """Tells apart a fit, any selection from it, and the same store further on in its run."""
+    labels = [list(index[[0, -1]] if name == "time" else index) for name, index in sorted(fit.indexes.items())]
+    return fingerprint(fit.attrs["data"], labels, fit["params"].to_numpy())
+
+
+def source_of(result: xr.Dataset) -> str | None:
+    """The store that a lazy result reads from."""
+    return next((each.encoding.get("source") for each in result.data_vars.values() if each.chunks), None)
+
+
+@dataclass(frozen=True)
+class StoredFits:
+    """What a task needs to rebuild each fit of its block from the engine's inputs."""
+
+    model: Model
+    unit: str | None  # the dimension along which the fits lie
+    shared: xr.Dataset
+    dims: dict[str, tuple[str, ...]]  # of the inputs, by name
+
+    @staticmethod
+    def of(fit: xr.Dataset, paths: Sequence[str] = ()) -> tuple["StoredFits", list[Input]]:
+        """Of what runs over time, only the sample and `paths` are read."""
+        unit = str(fit["status"].dims[0]) if fit["status"].ndim else None
+        unread = [name for name in fit.data_vars if "time" in fit[name].dims and name not in (*_SAMPLE_PATHS, *paths)]
+        fit = fit.drop_vars([*unread, "param_cov"], errors="ignore")
+        own = {str(name): each for name, each in fit.variables.items() if unit in each.dims}
+        inputs = [Input(each.data if "time" in each.dims else each.values, tuple(map(str, each.dims))) for each in own.values()]
+        dims = {name: source.dims for name, source in zip(own, inputs, strict=True)}
+        return StoredFits(model_of(fit), unit, fit.drop_vars(own).compute(), dims), inputs
+
+    def splits(self, fit: xr.Dataset, execution: Execution) -> list[dict[str, int]]:
+        return [{self.unit: execution.block_length(fit.sizes[self.unit], _BLOCK_FITS)}] if self.unit else []
+
+    def each(self, parts: Sequence[np.ndarray]) -> Iterator[tuple[dict[str, int], xr.Dataset]]:
+        """Each fit of a block, with its place in it."""
+        if self.unit is None:
+            yield {}, self.shared
+            return
+        block = self.shared.assign({name: (dims, part) for (name, dims), part in zip(self.dims.items(), parts, strict=True)})
+        for n in range(block.sizes[self.unit]):
+            yield {self.unit: n}, block.isel({self.unit: n})
+
+    def bind(self, fit: xr.Dataset) -> tuple[Problem, np.ndarray, Sample, pd.Index]:
+        """One fit's problem, parameters, sample and dates; or Unfit."""
+        theta = fit["params"].to_numpy()
+        if fit["status"].item() == "pending":
+            raise Unfit("The fit is still pending; run its job again to finish it.")
+        if fit["status"].item() == "failed" or np.isnan(theta).any():
+            raise Unfit(f"The fit failed. {fit['message'].item()}")
+        sample, dates = arrangement(self.model).restore(fit)
+        return Estimator().problem(self.model, sample), theta, sample, dates
