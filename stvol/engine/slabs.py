@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from stvol.engine.cluster import Threads, connect
+from stvol.engine.cluster import connected
 from stvol.engine.job import Execution
+from stvol.engine.schedulers import Threads
+from stvol.errors import StvolError
 
 SLAB_CELLS = 1 << 22
 
@@ -30,9 +32,9 @@ def by_day(values: Any, execution: Execution) -> Iterator[Any]:
     if isinstance(values, np.ndarray):
         yield da.from_array(values, (days, -1), name=False)
         return
-    with connect(execution) as cluster:
-        spilling = isinstance(cluster, Threads) and values.numblocks[1] > 1 and max(values.chunks[0]) > 4 * days
-    if not spilling:
+    with connected(execution) as how:
+        local = isinstance(how.scheduler, Threads)
+    if not (local and values.numblocks[1] > 1 and max(values.chunks[0]) > 4 * days):
         yield slabbed(values)
         return
     import zarr
@@ -87,8 +89,10 @@ def compute(collection: Any, execution: Execution) -> Any:
     from dask import delayed
 
     final, results = delayed(_same)(collection), []
-    with connect(execution) as cluster:
-        cluster.compute(dict(final.__dask_graph__()), [final.key], lambda number, result: results.append(result))
+    with connected(execution) as how:
+        how.scheduler.compute(dict(final.__dask_graph__()), [final.key], lambda number, result: results.append(result))
+    if not results:
+        raise StvolError("A pass over the panel kept killing its workers. Give them more memory, or smaller chunks.")
     return results[0]
 
 
