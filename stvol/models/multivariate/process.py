@@ -8,9 +8,10 @@ import numpy as np
 
 from stvol.core.traced.recurrence import Arrays
 from stvol.core.traced.symbols import is_negative, log_gamma
-from stvol.models.multivariate.algebra import Root, outer
+from stvol.models.multivariate.algebra import Root, diagonal, outer
 
-_BARRIER = 0.01  # about what it costs in log-likelihood to stay clear of a singular intercept
+# About what it costs in log-likelihood to stay clear of an intercept that vanishes, and of one that is singular.
+_SIZE_BARRIER, _SHAPE_BARRIER = 0.001, 0.5
 
 
 class Density(NamedTuple):
@@ -49,8 +50,15 @@ class Process:
     @property
     def penalty(self) -> Any:
         """A logarithmic barrier, so that the search need not stall against an indefinite intercept."""
+        if not self.guarded:
+            return 0.0
         matrices = self.opening if self.normalized else self.intercept
-        return _BARRIER * sum(Root(each).log_determinant() for each in matrices) if self.guarded else 0.0
+        sizes = np.log(diagonal(matrices)).sum()
+        shapes = sum(Root(each).log_determinant() for each in matrices) - sizes
+        return (
+            _SIZE_BARRIER * sizes
+            + (_SHAPE_BARRIER if any(self.order) and not self.normalized else _SIZE_BARRIER) * shapes
+        )
 
     def opening_state(self, opening: np.ndarray | None = None) -> Arrays:
         """`candidates` (from, to, entry): today's M for each change of regime. `news` and `past` (regime, lag, entry):
