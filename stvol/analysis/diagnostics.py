@@ -1,7 +1,8 @@
 """Tests of one series: returns, or a fit's standardised residuals. Each gives (statistic, p-value)."""
 
 import warnings
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import stats
@@ -15,6 +16,10 @@ SERIES_TESTS = ("jarque_bera", "adf", "variance_break", "ljung_box", "ljung_box_
 RESIDUAL_TESTS = ("li_mak", "weighted_li_mak", "pit_uniform", "pit_berkowitz")
 
 _BDS_DAYS = 3000  # its memory grows with the square
+_FEWEST_DAYS = 30
+
+# About the classes of its results, which we read by position. Set once, as catch_warnings is not safe in threads.
+warnings.filterwarnings("ignore", category=FutureWarning, module=r"statsmodels\.|stvol\.analysis\.diagnostics")
 
 
 def describe(x: np.ndarray) -> list[float]:
@@ -22,22 +27,39 @@ def describe(x: np.ndarray) -> list[float]:
     return [len(x), x.mean(), x.std(ddof=1), x.min(), x.max(), stats.skew(x), stats.kurtosis(x, fisher=False)]
 
 
-def series_tests(x: np.ndarray, lags: int) -> dict[str, Test]:
+def objection(x: np.ndarray, lags: int) -> str:
+    """Why a series cannot be tested, or nothing."""
+    if len(x) < (needed := max(_FEWEST_DAYS, 3 * lags)):
+        return f"The series is too short: {len(x)} values, and tests on {lags} lags need {needed}."
+    if np.isinf(x).any():
+        return "The series has infinite values."
+    return "" if np.ptp(np.abs(x)) else "The series is constant in size."
+
+
+def run_tests(
+    x: np.ndarray, names: Sequence[str], lags: int, shock_lags: int | None, pit: np.ndarray | None
+) -> dict[str, Test]:
+    """Those of `names` that apply: Li-Mak needs the `shock_lags` of a fitted model, and the PIT tests its `pit`."""
     from statsmodels.stats.diagnostic import acorr_ljungbox, het_arch
     from statsmodels.tsa.stattools import adfuller, bds
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # about the classes of its results; we read them by position
-        found = {
-            "jarque_bera": stats.jarque_bera(x),
-            "adf": adfuller(x, maxlag=min(lags, len(x) // 2 - 3), autolag="AIC"),
-            "variance_break": variance_break(x),
-            "ljung_box": acorr_ljungbox(x, lags=[lags]).to_numpy()[0],
-            "ljung_box_squares": acorr_ljungbox(x * x, lags=[lags]).to_numpy()[0],
-            "arch_lm": het_arch(x - x.mean(), nlags=lags),
-            "bds": bds(x[-_BDS_DAYS:], max_dim=2),
-        }
-    return {name: (float(result[0]), float(result[1])) for name, result in found.items()}
+    tests: dict[str, Callable[[], Any]] = {
+        "jarque_bera": lambda: stats.jarque_bera(x),
+        "adf": lambda: adfuller(x, maxlag=lags, autolag="AIC"),
+        "variance_break": lambda: variance_break(x),
+        "ljung_box": lambda: acorr_ljungbox(x, lags=[lags]).to_numpy()[0],
+        "ljung_box_squares": lambda: acorr_ljungbox(x * x, lags=[lags]).to_numpy()[0],
+        "arch_lm": lambda: het_arch(x - x.mean(), nlags=lags),
+        "bds": lambda: bds(x[-_BDS_DAYS:], max_dim=2),
+    }
+    if shock_lags is not None:
+        tests["li_mak"] = lambda: li_mak(x, lags, shock_lags, weighted=False)
+        tests["weighted_li_mak"] = lambda: li_mak(x, lags, shock_lags, weighted=True)
+    if pit is not None:
+        tests |= {"pit_uniform": lambda: stats.kstest(pit, "uniform"), "pit_berkowitz": lambda: berkowitz(pit)}
+    with np.errstate(all="ignore"):
+        results = {name: tests[name]() for name in names if name in tests}
+    return {name: (float(result[0]), float(result[1])) for name, result in results.items()}
 
 
 def variance_break(x: np.ndarray) -> Test:
@@ -58,10 +80,10 @@ def li_mak(z: np.ndarray, lags: int, shock_lags: int, weighted: bool) -> Test:
     return statistic, stats.gamma.sf(statistic, weights.sum() / scale, scale=scale)
 
 
-def pit_tests(pit: np.ndarray) -> dict[str, Test]:
-    """Kolmogorov-Smirnov for uniformity; Berkowitz's ratio for zero mean, unit variance and no autocorrelation."""
+def berkowitz(pit: np.ndarray) -> Test:
+    """The likelihood ratio for normal scores of zero mean, unit variance and no autocorrelation."""
     normal = stats.norm.ppf(np.clip(pit, 1e-15, 1 - 1e-15))
     before, after = normal[:-1], normal[1:]
     variance = np.var(after - np.polyval(np.polyfit(before, after, 1), before))
     ratio = after @ after - len(after) * (1 + np.log(variance))
-    return {"pit_uniform": tuple(stats.kstest(pit, "uniform")[:2]), "pit_berkowitz": (ratio, stats.chi2.sf(ratio, 3))}
+    return ratio, stats.chi2.sf(ratio, 3)

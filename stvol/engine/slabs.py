@@ -1,5 +1,6 @@
 """One pass over a lazy panel in slabs of whole days, for work that needs every asset of a day at once."""
 
+import operator
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -82,6 +83,12 @@ def reduce_slabs(
         part = delayed(work)(values, first)
         total = part if total is None else delayed(merge)(total, part)
     return compute(total, execution)
+
+
+def reduce_days(values: Any, work: Callable[[np.ndarray], np.ndarray], execution: Execution) -> np.ndarray:
+    """`work` turns each day of a slab into a few numbers; they come back in the order of time."""
+    with by_day(values, execution) as slabs:
+        return np.concatenate(reduce_slabs(slabs, 0, lambda slab, first: [work(slab)], operator.add, execution))
 
 
 def compute(collection: Any, execution: Execution) -> Any:

@@ -210,8 +210,8 @@ class Model(ABC):
     ) -> Record:
         """One sample for each generator, on the first axis: `returns`, `state`, and `variance` or `covariance`."""
 
-    def canonical(self, theta: np.ndarray, design: Design) -> np.ndarray:
-        """Of the vectors that give the same process with the same regime labels, the one that a fit reports."""
+    def nearest(self, theta: np.ndarray, truth: np.ndarray, design: Design) -> np.ndarray:
+        """Of the vectors that give the same process with the same regime labels, the one nearest to `truth`."""
         return theta
 
     @property

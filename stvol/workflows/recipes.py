@@ -36,6 +36,12 @@ def resolve(weights: Any, panel: Panel | None, assets: Sequence[str] | None) -> 
     return as_weights(weights)
 
 
+def is_estimated(weights: Any) -> bool:
+    """Whether these weights come from the returns, and so must be made anew for each sample."""
+    kind = weights.get("kind") if isinstance(weights, Mapping) else weights
+    return callable(weights) or (isinstance(kind, str) and kind in ("piccolo", "correlation"))
+
+
 def _needed(panel: Panel | None, who: str) -> Panel:
     if panel is None:
         raise StvolError(f"{who} makes weights from returns, and there are none yet. Give the matrix itself.")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stvol.engine.cluster import connected
 from stvol.engine.job import Execution, ExecutionOptions, Input, Job
 from stvol.engine.run import run
 from stvol.errors import StvolError, check_count, listing
@@ -45,12 +46,15 @@ def simulate(
     >>> dict(stvol.simulate(stvol.MSGARCH(regimes=1, mean="zero"), params, length=250, assets=3).returns.sizes)
     {'time': 250, 'asset': 3}
     """
-    how = Execution.of(execution)
-    length, burn_in, seed = (
-        check_count("length", length, 1),
-        check_count("burn_in", burn_in, 0),
-        check_count("seed", seed, 0),
-    )
+    length, burn_in = check_count("length", length, 1), check_count("burn_in", burn_in, 0)
+    with connected(Execution.of(execution)) as how:
+        return draw(model, params, length, assets, weights, check_count("seed", seed, 0), 0, burn_in, how)
+
+
+def draw(
+    model: Model, params: Any, length: int, assets: Any, weights: Any, seed: int, first: int, burn_in: int, how: Execution
+) -> xr.Dataset:
+    """A simulation whose streams are numbered from `first`."""
     labels = asset_labels(check_model(model), params, assets)
     design = arrangement(model).design(model, None if labels is None else [str(name) for name in labels], weights)
     table, independent = model.table(design), model.layout == "series"
@@ -72,7 +76,7 @@ def simulate(
     layout.declare(names, per=["asset"] * panel, without=["asset"] * independent)
     drop_unused_coords(layout)
     splits = [{"asset": how.block_length(len(thetas), _BLOCK_CELLS // (length + burn_in))}] * panel
-    work = _Simulate(model, design, length, burn_in, seed, layout.shapes())
+    work = _Simulate(model, design, length, burn_in, seed, first, layout.shapes())
     return run(Job(layout, work, splits, [Input(thetas, ("asset", "param"))]), how)
 
 
@@ -109,10 +113,11 @@ class _Simulate:
     length: int
     burn_in: int
     seed: int
+    first: int
     shapes: Shapes
 
     def __call__(self, region: Region, thetas: np.ndarray) -> Arrays:
-        arrays, first = self.shapes.blank(region), region["asset"].start if region else 0
+        arrays, first = self.shapes.blank(region), self.first + (region["asset"].start if region else 0)
         alike = (thetas == thetas[0]).all()
         for members in [range(len(thetas))] if alike else [range(n, n + 1) for n in range(len(thetas))]:
             rngs = [stream(self.seed, first + n) for n in members]

@@ -62,8 +62,8 @@ class StoredFits:
         dims = {name: source.dims for name, source in zip(own, inputs, strict=True)}
         return StoredFits(model_of(fit), unit, fit.drop_vars(own).compute(), dims), inputs
 
-    def splits(self, fit: xr.Dataset, execution: Execution) -> list[dict[str, int]]:
-        return [{self.unit: execution.block_length(fit.sizes[self.unit], _BLOCK_FITS)}] if self.unit else []
+    def splits(self, fit: xr.Dataset, execution: Execution, most: int = _BLOCK_FITS) -> list[dict[str, int]]:
+        return [{self.unit: execution.block_length(fit.sizes[self.unit], most)}] if self.unit else []
 
     def each(self, parts: Sequence[np.ndarray]) -> Iterator[tuple[dict[str, int], xr.Dataset]]:
         """Each fit of a block, with its place in it."""

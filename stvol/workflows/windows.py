@@ -19,6 +19,7 @@ from stvol.io.variables.backtest import COVERAGE, DAYS, LOSSES, VARIABLES
 from stvol.models.base import Estimate, Model, Record, Sample, Unfit, Warm
 from stvol.workflows.layouts import arrangement
 from stvol.workflows.outlook import Outlook
+from stvol.workflows.recipes import is_estimated
 
 CHAIN = 20  # windows from one cold start to the next. It is fixed, so that blocks and workers cannot change a result
 
@@ -53,7 +54,7 @@ class Windows:
         """A window and the `ahead` days after it. Weights that are estimated come from the window alone."""
         end = self.length + number * self.step
         start, design = 0 if self.expanding else end - self.length, whole.design
-        if callable(self.weights) or isinstance(self.weights, Mapping):
+        if is_estimated(self.weights):
             panel = Panel(whole.returns[start:end], dates[start:end], self.assets)
             weights = arrangement(self.model).sample(self.model, panel, self.weights, None)[0].design.weights
             design = replace(design, weights=weights)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stvol.io.variables import spatial
 from stvol.io.variables.fit import PENDING
 from stvol.io.variables.variable import Variable, text
 
@@ -30,6 +31,8 @@ SUMMARIES = {
     **{name: Variable("estimator param", f"{what}, over the ok fits") for name, what in _ESTIMATED.items()},
     **{f"{name}_mc_error": Variable("estimator param", f"Monte Carlo error of {name}") for name in _ESTIMATED},
     "interval_count": Variable("estimator param", "ok fits that have a standard error, and so an interval"),
+}
+COUNTS = {
     "ok_count": Variable("estimator", "fits that ended ok"),
     "not_converged_count": Variable("estimator", "fits that did not converge"),
     "failed_count": Variable("estimator", "fits that failed, diverged samples included"),
@@ -41,10 +44,8 @@ TEST_SUMMARIES = {
 GIVEN = {
     "truth": Variable("estimator param", "the true value; NaN where the true model has no such parameter"),
     "started_at_truth": Variable("estimator", "1 if the fits started at the truth and not at the default starts"),
-    "link_design": Variable("link", "for each spatial weight, the number of its design", np.int64),
-    "link_row": Variable("link", "its row", np.int64),
-    "link_column": Variable("link", "its column", np.int64),
-    "link_weight": Variable("link", "its value"),
+    "weight_design": Variable("link", "for each spatial weight, the number of its design", np.int64),
+    **{name: spatial.VARIABLES[name] for name in ("weight", "weight_row", "weight_column")},
 }
 
-VARIABLES = FITS | TESTS | SAMPLES | SUMMARIES | TEST_SUMMARIES | GIVEN
+VARIABLES = FITS | TESTS | SAMPLES | SUMMARIES | COUNTS | TEST_SUMMARIES | GIVEN

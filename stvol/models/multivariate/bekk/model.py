@@ -72,9 +72,10 @@ class MSBEKK(BasketModel):
     ) -> Record:
         return simulate(self.spec(design), theta, length, burn_in, rngs)
 
-    def canonical(self, theta: np.ndarray, design: Design) -> np.ndarray:
+    def nearest(self, theta: np.ndarray, truth: np.ndarray, design: Design) -> np.ndarray:
         spec = self.spec(design)
-        return np.concatenate([theta[: spec.first_count], spec.with_positive_signs(theta[spec.first_count :])])
+        searched = spec.with_positive_signs(theta[spec.first_count :], like=np.nan_to_num(truth[spec.first_count :]))
+        return np.concatenate([theta[: spec.first_count], searched])
 
 
 _spec = lru_cache(maxsize=32)(BekkSpec)

@@ -125,15 +125,16 @@ class BekkSpec(Spec):
         """C in each regime."""
         return np.tril(unvech(theta[self.slots("C")]))
 
-    def with_positive_signs(self, theta: np.ndarray) -> np.ndarray:
-        """The same process with the diagonal of C and the first entry of each other matrix positive."""
+    def with_positive_signs(self, theta: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+        """The same process with diag(C) and the first entry of each other matrix positive, or else nearest `like`."""
         theta, blocks = theta.copy(), [self.slots(name) for name in self.terms]
         if not self.targeting:
             blocks += [self.slots("C")[:, packing(self.assets).column == j] for j in range(self.assets)]
         for block in blocks:
             tied = (block[0] == block[-1]).any()  # an entry that the regimes share ties their signs together
             for slots in [block.ravel()] if tied else block:
-                if theta[slots[0]] < 0 and not np.nan_to_num(self.searched.fixed[slots]).any():
+                sign = theta[slots[0]] if like is None else theta[slots] @ like[slots]
+                if sign < 0 and not np.nan_to_num(self.searched.fixed[slots]).any():
                     theta[slots] = 0.0 - theta[slots]
         return theta
 

@@ -1,0 +1,18 @@
+"""What `diagnose` gives."""
+
+from stvol.io.variables.fit import PENDING
+from stvol.io.variables.variable import Variable, text
+
+SERIES = {
+    "descriptive": Variable("asset measure", "descriptive statistics; the kurtosis is 3 under the normal law"),
+    "statistic": Variable("asset test", "each test's statistic"),
+    "pvalue": Variable("asset test", "its p-value"),
+    "message": text("asset", "why a series was not tested"),
+    "status": text("asset", "ok, failed or pending", PENDING),
+}
+JOINT = {
+    "joint_statistic": Variable("joint_test", "statistic of each test across the assets"),
+    "joint_pvalue": Variable("joint_test", "its p-value"),
+}
+
+VARIABLES = SERIES | JOINT

@@ -1,0 +1,157 @@
+"""The verb `compare`: fits by their likelihoods, back-tests by their losses."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stvol.analysis.comparison import confidence_set, diebold_mariano
+from stvol.engine.cluster import connected
+from stvol.engine.job import Execution, ExecutionOptions, Input, Job
+from stvol.engine.run import run
+from stvol.errors import StvolError, check_choice, check_count, listing
+from stvol.estimation.estimator import failure
+from stvol.io.layout import Arrays, Layout, Region, Shapes
+from stvol.io.variables.comparison import BACKTESTS, FITS
+from stvol.workflows.request import fingerprint, model_of
+from stvol.workflows.simulation import stream
+
+_CRITERIA = {"bic": 1, "aic": 1, "loglik": -1}  # the sign that makes less better
+_FEWEST_DAYS = 10
+_BLOCK_POSITIONS = 32
+
+
+def compare(
+    *results: Any, criterion: str | None = None, seed: int = 0, **execution: Unpack[ExecutionOptions]
+) -> xr.Dataset:
+    """Rank fits of the same returns by `criterion` ("bic", "aic" or "loglik"), or test back-tests against each other.
+
+    Takes the results one by one, in a list, or in a dict by name. Panels get a `winner` for each asset.
+
+    >>> import stvol
+    >>> garch, gjr = (stvol.MSGARCH(regimes=1, mean="zero", variance=name) for name in ("garch", "gjr"))
+    >>> returns = stvol.simulate(gjr, {"omega": 0.05, "alpha": 0.02, "gamma": 0.2, "beta": 0.8}, length=3000).returns
+    >>> stvol.compare(stvol.fit(garch, returns), stvol.fit(gjr, returns)).winner.item()
+    'GJR-normal'
+    """
+    named = _named(results)
+    kinds = {result.attrs["kind"] for result in named.values()}
+    if kinds not in ({"fit"}, {"backtest"}):
+        raise StvolError(f"compare takes all fits or all back-tests, not {listing(sorted(kinds))}.")
+    if pending := [name for name, result in named.items() if (result["status"] == "pending").any()]:
+        raise StvolError(f"{pending[0]} is unfinished; run its job again first.")
+    with connected(Execution.of(execution)) as how:
+        if kinds == {"fit"}:
+            return run(_rank_fits(named, criterion or "bic"), how)
+        if criterion is not None:
+            raise StvolError("criterion is for fits; back-tests are compared under every loss.")
+        return run(_test_losses(named, check_count("seed", seed, 0), how), how)
+
+
+def _named(results: Sequence[Any]) -> dict[str, xr.Dataset]:
+    given = results[0] if len(results) == 1 and not isinstance(results[0], xr.Dataset) else results
+    if not isinstance(given, Mapping | list | tuple) or len(given) < 2:
+        raise StvolError("compare needs two results or more.")
+    labels = [model_of(result).label for result in (given.values() if isinstance(given, Mapping) else given)]
+    if isinstance(given, Mapping):
+        return {str(name): result for name, result in given.items()}
+    counts = Counter(labels)
+    return {f"{x} #{n + 1}" if counts[x] > 1 else x: each for n, (x, each) in enumerate(zip(labels, given, strict=True))}
+
+
+def _layout(named: Mapping[str, xr.Dataset], unit: xr.DataArray, settings: dict[str, Any], registry: Any) -> Layout:
+    """`unit` has the dimensions over which a winner is found."""
+    coords = {"model": pd.Index(list(named), dtype=object)} | {str(dim): unit.get_index(dim) for dim in unit.dims}
+    data = fingerprint(*(sorted(each.attrs.items()) for each in named.values()), *map(list, coords.values()))
+    layout = Layout("comparison", {"data": data, "settings": json.dumps(settings)}, coords, registry=registry)
+    layout.declare(registry, per=list(map(str, unit.dims)))
+    return layout
+
+
+def _rank_fits(fits: dict[str, xr.Dataset], criterion: str) -> Job:
+    check_choice("criterion", criterion, _CRITERIA)
+    (first, reference), *others = fits.items()
+    for name, fit in others:
+        if (targets := (model_of(reference).target, model_of(fit).target))[0] != targets[1]:
+            raise StvolError(
+                f"{first} has the likelihood of the {targets[0]}, and {name} that of the {targets[1]}, "
+                "so they cannot be ranked. Compare their back-tests."
+            )
+        if not _same_data(reference, fit):
+            raise StvolError(f"{first} and {name} were fitted to different data, so their likelihoods cannot be ranked.")
+    ok = np.stack([fit["status"].to_numpy() == "ok" for fit in fits.values()], axis=-1)
+    found = {
+        name: np.where(ok, np.stack([fit[name].to_numpy() for fit in fits.values()], axis=-1), np.nan)
+        for name in (*_CRITERIA, "nobs")
+    }
+    nobs = pd.DataFrame(found.pop("nobs").reshape(-1, len(fits)), columns=list(fits))
+    if (uneven := nobs.nunique(axis=1) > 1).any():
+        counts = ", ".join(f"{name} {count:,.0f}" for name, count in nobs[uneven].iloc[0].dropna().items())
+        raise StvolError(f"The fits score different days ({counts}). Give the models the same burn=.")
+    score = _CRITERIA[criterion] * found[criterion]
+    found["rank"] = pd.DataFrame(score.reshape(nobs.shape)).rank(axis=1, method="min").to_numpy().reshape(score.shape)
+    some, best = np.isfinite(score).any(axis=-1), np.where(np.isfinite(score), score, np.inf).argmin(axis=-1)
+    texts = {"winner": (np.array(list(fits))[best], ""), "status": ("ok", "failed"), "message": ("", "No fit is ok.")}
+    found |= {name: np.where(some, *choices).astype(object) for name, choices in texts.items()}
+    return Job(_layout(fits, reference["status"], {"criterion": criterion}, FITS), _Given(found))
+
+
+def _same_data(a: xr.Dataset, b: xr.Dataset) -> bool:
+    """By the returns themselves where both hold them, since a selection keeps the attributes of the whole."""
+    if a["status"].sizes != b["status"].sizes:
+        return False
+    if "returns" in a and "returns" in b:
+        return a["returns"].variable.equals(b["returns"].variable)
+    return a.attrs["data"] == b.attrs["data"] and a["status"].coords.equals(b["status"].coords)
+
+
+@dataclass(frozen=True)
+class _Given:
+    arrays: Arrays
+
+    def __call__(self, region: Region) -> Arrays:
+        return dict(self.arrays)
+
+
+def _test_losses(backtests: dict[str, xr.Dataset], seed: int, how: Execution) -> Job:
+    """On the days and levels that all have."""
+    wanted = ["returns", "quantile_loss", "qlike_loss", "log_score_loss"]
+    first, *others = shared = xr.align(*(each[wanted] for each in backtests.values()), join="inner", copy=False)
+    for name, other in zip(list(backtests)[1:], others, strict=True):
+        a, b = first["returns"], other["returns"]
+        if a.dims != b.dims or not a.size or not all(first.sizes.values()) or (abs(a - b) > 1e-9 * abs(a)).any():
+            raise StvolError(f"{next(iter(backtests))} and {name} do not forecast the same returns at a common level.")
+    levels = np.atleast_1d(first["level"])
+    losses = pd.Index([*(f"quantile_{level:g}" for level in levels), "qlike", "log_score"], dtype=object)
+    unit = first["returns"].isel(time=0, drop=True)
+    layout = _layout(backtests, unit, {"seed": seed, "days": first.sizes["time"]}, BACKTESTS)
+    layout.coords |= {"model_other": layout.coords["model"], "loss": losses}
+    inputs = [Input(each[x].data, tuple(map(str, each[x].dims))) for each in shared for x in wanted[1:]]
+    splits = [{str(dim): how.block_length(size, _BLOCK_POSITIONS)} for dim, size in unit.sizes.items()]
+    return Job(layout, _TestLosses(tuple(backtests), seed, layout.shapes()), splits, inputs)
+
+
+@dataclass(frozen=True)
+class _TestLosses:
+    models: tuple[str, ...]
+    seed: int
+    shapes: Shapes
+
+    def __call__(self, region: Region, *parts: np.ndarray) -> Arrays:
+        arrays, count = self.shapes.blank(region), next((x.stop - x.start for x in region.values()), 1)
+        days = np.concatenate([part.reshape(len(part), count, -1) for part in parts], axis=-1)
+        for n, losses in enumerate(days.reshape(len(days), count, len(self.models), -1).transpose(1, 3, 0, 2)):
+            where = dict.fromkeys(region, n)
+            self.shapes.put(arrays, failure(f"The models have fewer than {_FEWEST_DAYS} forecasts in common."), where)
+            for k, loss in enumerate(losses):
+                if len(loss := loss[np.isfinite(loss).all(axis=1)]) >= _FEWEST_DAYS:
+                    record = dict(zip(("dm_stat", "dm_pvalue"), diebold_mariano(loss), strict=True))
+                    record |= {"mean_loss": loss.mean(axis=0), "mcs_pvalue": confidence_set(loss, stream(self.seed, 0))}
+                    verdict = {"winner": self.models[loss.mean(axis=0).argmin()], "status": "ok", "message": ""}
+                    self.shapes.put(arrays, record | verdict, where | {"loss": k})
+        return arrays

@@ -1,0 +1,167 @@
+"""The verb `monte_carlo`, and any one of a study's samples drawn again."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from stvol.engine.cluster import connected
+from stvol.engine.job import Execution, ExecutionOptions, Job
+from stvol.engine.run import run
+from stvol.errors import StvolError, check_choice, check_count
+from stvol.io import variables
+from stvol.io.layout import Layout
+from stvol.io.variables.monte_carlo import COUNTS, FITS, SUMMARIES, TEST_SUMMARIES, VARIABLES
+from stvol.io.weights import build, stored_form
+from stvol.models.base import Model
+from stvol.workflows.request import check_model, fingerprint, named_params
+from stvol.workflows.residuals import chosen_tests
+from stvol.workflows.simulation import DEFAULT_BURN_IN, design_fingerprint, draw
+from stvol.workflows.study import plan
+from stvol.workflows.study.replications import Replications
+from stvol.workflows.study.summaries import summaries, up_to_date
+
+MAX_REPLICATIONS = 100_000_000
+_BLOCK_CELLS = 500_000  # days times assets, estimators and pairs of regimes: a second or two of fitting
+
+
+def monte_carlo(
+    model: Model,
+    params: Any,
+    length: int | Sequence[int] = 1000,
+    replications: int = 100,
+    estimators: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    seed: int = 0,
+    *,
+    designs: Any = None,
+    assets: int | Sequence[str] | None = None,
+    burn_in: int = DEFAULT_BURN_IN,
+    truth: Mapping[str, float] | None = None,
+    start_at_truth: bool = False,
+    diagnostics: bool | Sequence[str] = False,
+    keep_samples: bool = False,
+    **execution: Unpack[ExecutionOptions],
+) -> xr.Dataset:
+    """Simulate a model many times, fit each estimator to the same samples, and summarise their errors.
+
+    An estimator is a model, or a dict of `model`, `method`, `starts`, `errors` and `weights`; by default it is the
+    true model. `designs` maps names to changes of `model`, `params`, `length`, `assets` or `weights`, and a list of
+    such maps, like a list of lengths, is a grid. With `store=`, asking for more replications extends the store.
+
+    >>> import stvol
+    >>> model, params = stvol.MSGARCH(regimes=1, mean="zero"), {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
+    >>> study = stvol.monte_carlo(model, params, length=2000, replications=20, estimators={"garch": model})
+    >>> study.params.dims, bool((study.rmse < 0.1).all())
+    (('estimator', 'replication', 'param'), True)
+    """
+    replications = check_count("replications", replications, 1, MAX_REPLICATIONS)
+    seed, burn_in = check_count("seed", seed, 0), check_count("burn_in", burn_in, 0)
+    base = {"model": check_model(model), "params": params, "length": length, "assets": assets, "weights": weights}
+    options = plan.estimator_options(estimators, start_at_truth)
+    cells = plan.grid(base | {"truth": dict(named_params(truth or {}))}, designs)
+    processes = {label: plan.process(cell, options, seed) for label, cell in cells.items()}
+    if len({each.model.layout for each in processes.values()}) > 1:
+        raise StvolError("The designs of one study must all be univariate, all multivariate or all spatial.")
+    residual_tests = chosen_tests(diagnostics, next(iter(processes.values())).model)
+    tests = (*_own_tests(processes), *residual_tests)
+    layout = _layout(model, processes, list(options), tests, replications, bool(keep_samples))
+    settings = {"burn_in": burn_in, "tests": tests, "keep_samples": bool(keep_samples)}
+    layout.attrs |= {"seed": seed, "settings": json.dumps(settings)}
+    fills = [name for name in layout.variables if "replication" in layout.variables[name]]
+    names, shapes = tuple(layout.coords["param"]), layout.shapes(fills)
+    work = Replications(tuple(processes.values()), burn_in, seed, names, tests, residual_tests, shapes)
+    with connected(Execution.of(execution)) as how:
+        most = _BLOCK_CELLS // max(map(_cost, processes.values()))
+        block = min(how.block_length(replications * len(processes), most), how.block_size or replications)
+        splits = [{"design": 1}] * ("design" in layout.coords) + [{"replication": block}]
+        study = run(Job(layout, work, splits, grows="replication", fills=fills, summarize=summaries), how)
+    return study if study.sizes["replication"] == replications else up_to_date(study.head(replication=replications))
+
+
+def _cost(true: plan.Process) -> int:
+    return true.length * max(len(true.design.assets), 1) * sum(trial.model.regimes**2 for trial in true.trials)
+
+
+def _own_tests(processes: Mapping[str, plan.Process]) -> list[str]:
+    """The tests that come with a fit, such as GMM's J."""
+    trials = [trial for each in processes.values() for trial in each.trials]
+    names = [name for trial in trials for name in trial.model.outputs(trial.design)]
+    if any(trial.estimator.settings.method != "ml" for trial in trials):
+        names += [name for name, each in variables.VARIABLES.items() if not each.dims]
+    return list(dict.fromkeys(name.removesuffix("_pvalue") for name in names if name.endswith("_pvalue")))
+
+
+def _layout(
+    model: Model,
+    processes: Mapping[str, plan.Process],
+    estimators: Sequence[str],
+    tests: Sequence[str],
+    replications: int,
+    keep_samples: bool,
+) -> Layout:
+    each, per = list(processes.values()), ["design"] * (list(processes) != [""])
+    names = list(dict.fromkeys(name for true in each for trial in true.trials for name in trial.names))
+    labels = {"design": list(processes) if per else [], "estimator": estimators, "param": names, "test": tests}
+    coords = {dim: pd.Index(values, dtype=object) for dim, values in labels.items() if values}
+    layout = Layout("monte_carlo", {}, coords | {"replication": pd.RangeIndex(replications)}, registry=VARIABLES)
+    layout.declare([*FITS, *SUMMARIES, *COUNTS, *(["pvalue", *TEST_SUMMARIES] if tests else ())], per=per)
+    if keep_samples:
+        layout.coords["time"] = pd.RangeIndex(max(true.length for true in each))
+        if assets := max(len(true.design.assets) for true in each):
+            layout.coords["asset"] = pd.RangeIndex(assets)
+        layout.declare(["returns"], per=per, without=["asset"] * (not assets))
+    truth = np.array([[pd.Series(x.truth, x.names).reindex(names) for x in true.trials] for true in each])
+    started = np.array([float(trial.start_at_truth) for trial in each[0].trials])
+    layout.constants["truth"] = (*per, "estimator", "param"), truth if per else truth[0]
+    layout.constants |= {"started_at_truth": (("estimator",), started)} | _links(each)
+    described = {
+        label: true.describe() | {"estimators": {x: trial.describe() for x, trial in zip(estimators, true.trials, strict=True)}}
+        for label, true in processes.items()
+    }
+    data = fingerprint(truth, *(design_fingerprint(true.design) for true in each))
+    layout.attrs |= {"model": model.to_json(), "data": data, "designs": json.dumps(described)}
+    return layout
+
+
+def _links(processes: Sequence[plan.Process]) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    """Every design's spatial weights, end to end."""
+    if processes[0].design.weights is None:
+        return {}
+    forms = [stored_form(true.design.weights) for true in processes]
+    links = {name: np.concatenate([form[name][1] for form in forms]) for name in forms[0]}
+    links["weight_design"] = np.repeat(np.arange(len(forms)), [len(form["weight"][1]) for form in forms])
+    return {name: (("link",), values) for name, values in links.items()}
+
+
+def replication(study: xr.Dataset, number: int, design: str | None = None) -> xr.Dataset:
+    """The sample of one replication, drawn again from its seed, as `simulate` would give it.
+
+    >>> import stvol
+    >>> model, params = stvol.MSGARCH(regimes=1, mean="zero"), {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
+    >>> study = stvol.monte_carlo(model, params, replications=4)
+    >>> again = stvol.fit(model, stvol.replication(study, 3).returns)
+    >>> again.loglik.item() == study.loglik.sel(replication=3).item()
+    True
+    """
+    if not isinstance(study, xr.Dataset) or study.attrs.get("kind") != "monte_carlo":
+        raise StvolError("replication needs the result of stvol.monte_carlo.")
+    designs = json.loads(study.attrs["designs"])
+    if design is None and study.get("design", np.empty(0)).size == 1:
+        design = study["design"].item()
+    if "" in designs and design is not None:
+        raise StvolError("This study has no grid, so it takes no design.")
+    if "" not in designs:
+        check_choice("design", design, designs)
+    true, weights = designs[design or ""], None
+    if "weight" in study:
+        own = study["weight_design"].to_numpy() == list(designs).index(design or "")
+        values, rows, columns = (study[name].to_numpy()[own] for name in ("weight", "weight_row", "weight_column"))
+        weights = build(sparse.csr_array((values, (rows, columns)), shape=[true["assets"]] * 2), None, False)
+    source = Model.from_dict(true["model"]), true["params"], true["length"], true["assets"] or None, weights
+    seeding = int(study.attrs["seed"]), check_count("number", number, 0)
+    return draw(*source, *seeding, json.loads(study.attrs["settings"])["burn_in"], Execution(progress=False))

@@ -1,0 +1,48 @@
+"""A study's summaries from its stored estimates, a few parameters at a time."""
+
+import numpy as np
+import xarray as xr
+
+from stvol.analysis.sampling import sampling_summary, share
+from stvol.io.layout import Arrays
+from stvol.io.variables.monte_carlo import COUNTS, SUMMARIES, TEST_SUMMARIES
+
+_CELLS = 1 << 18  # read at once, unless one parameter alone has more replications
+_TEST_LEVEL = 0.05
+
+
+def summaries(study: xr.Dataset) -> Arrays:
+    """The counts come last, so that a store whose counts add up holds all the rest."""
+    cells, truth = study["status"].shape[:-1], study["truth"].to_numpy()
+    names = [*(TEST_SUMMARIES if "pvalue" in study else ()), *SUMMARIES, *COUNTS]
+    found = {name: np.full(cells + _own_shape(study, name), np.nan) for name in names}
+    step = max(_CELLS // study.sizes["replication"], 1)
+    for cell in np.ndindex(cells):
+        having = {name: (study["status"][cell] == name.removesuffix("_count")).to_numpy() for name in COUNTS}
+        ok = having["ok_count"]
+        for name, fits in having.items():
+            found[name][cell] = fits.sum()
+        for first in range(0, study.sizes["param"], step):
+            estimates, errors = (study[x][cell][:, first : first + step].to_numpy()[ok] for x in ("params", "std_error"))
+            for n in np.flatnonzero(~np.isnan(estimates).all(axis=0)):
+                columns = np.ascontiguousarray(estimates[:, n]), np.ascontiguousarray(errors[:, n])
+                for name, value in sampling_summary(*columns, truth[cell][first + n]).items():
+                    found[name][cell][first + n] = value
+        for n in range(study.sizes.get("test", 0)):
+            pvalues = study["pvalue"][cell][:, n].to_numpy()[ok]
+            for name, value in zip(TEST_SUMMARIES, share(pvalues[~np.isnan(pvalues)] < _TEST_LEVEL), strict=True):
+                found[name][cell][n] = value
+    return found
+
+
+def _own_shape(study: xr.Dataset, name: str) -> tuple[int, ...]:
+    return () if name in COUNTS else (study.sizes["param" if name in SUMMARIES else "test"],)
+
+
+def up_to_date(study: xr.Dataset) -> xr.Dataset:
+    """With summaries of the replications that it holds: it may be unfinished, or a selection."""
+    if "replication" not in study.dims or (sum(study[x] for x in COUNTS) == study.sizes["replication"]).all():
+        return study
+    if absent := [dim for dim in ("estimator", "param") if dim not in study.dims]:
+        return up_to_date(study.expand_dims(absent).transpose(..., "replication", "param")).squeeze(absent)
+    return study.assign({name: study[name].copy(data=values) for name, values in summaries(study).items()})
