@@ -29,8 +29,10 @@ _HOMES = {
     "diagnose": "workflows.diagnosis",
     "compare": "workflows.comparison",
     "summary": "report.summary",
+    "table": "report.study_table",
+    "export": "io.export",
 }
-_MODULES = ("weights", "multivariate", "univariate", "plot")
+_MODULES = ("weights", "multivariate", "univariate", "plot", "report")
 
 __all__ = ["StvolError", "StvolWarning", "__version__", *_HOMES, *_MODULES]
 

@@ -6,11 +6,13 @@ import tomllib
 from collections.abc import Callable
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from stvol.errors import StvolError, check_choice
 
 Table = dict[str, Any]
+Result = Annotated[str, Argument(help="A stored result.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
 
 _FAMILIES = {"garch": "MSGARCH", "bekk": "MSBEKK", "ccc": "MSCCC", "dcc": "MSDCC", "spatial": "MSSpatialARCH"}
 
@@ -45,6 +47,13 @@ def words(text: str | None) -> list[str] | None:
 
 def numbers(text: str | None) -> list[Any] | None:
     return None if text is None else [_value(word) for word in words(text) or ()]
+
+
+def holdings(text: str | None) -> Any:
+    """A portfolio: "equal", weights in order, or NAME=WEIGHT pairs."""
+    if text is None or "=" not in text:
+        return text if text == "equal" else numbers(text)
+    return {name.strip(): _value(weight) for name, _, weight in (pair.rpartition("=") for pair in words(text) or ())}
 
 
 def assignments(texts: list[str] | None) -> Table:

@@ -5,13 +5,18 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from stvol.cli import stored
 from stvol.cli.flags import (
+    Overwrite,
+    Result,
     Table,
     cluster_flags,
     data_flags,
     given,
+    holdings,
     input_flags,
     model_flags,
+    numbers,
     output_flags,
     uses,
     words,
@@ -22,7 +27,10 @@ from stvol.version import __version__
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 File = Annotated[str, Argument(help="Prices or returns: a table, a folder or glob of them, netCDF or zarr.")]
-Result = Annotated[str, Argument(help="A stored result.")]
+Levels = Annotated[str | None, Option(metavar="P,P", help="Tail probabilities.  [default: 0.01,0.05]")]
+Portfolio = Annotated[str | None, Option(help="For joint models: equal, 0.6,0.4 or A=0.6,B=0.4.")]
+Simulations = Annotated[int | None, Option(help="Paths, where there is no closed form.  [default: 10000]")]
+Method = Annotated[str | None, Option(help="ml or gmm.")]
 Starts = Annotated[int | None, Option(help="Number of seeded starts.")]
 Seed = Annotated[int | None, Option(help="Seed of every random choice.  [default: 0]")]
 
@@ -55,7 +63,7 @@ def fit(
     output: Table,
     data: Table,
     cluster: Table,
-    method: Annotated[str | None, Option(help="ml or gmm.")] = None,
+    method: Method = None,
     starts: Starts = None,
     seed: Seed = None,
     errors: Annotated[str | None, Option(help="sandwich, hessian, opg or none.")] = None,
@@ -83,14 +91,117 @@ def run(
 
 
 @app.command()
-def show(
-    result: Result,
-    asset: Annotated[str | None, Option(help="Show one asset of a panel in full.")] = None,
+@uses(output=output_flags, cluster=cluster_flags)
+def forecast(
+    fit: Result,
+    output: Table,
+    cluster: Table,
+    horizon: Annotated[int | None, Option(help="Days ahead.  [default: 1]")] = None,
+    levels: Levels = None,
+    portfolio: Portfolio = None,
+    simulations: Simulations = None,
+    seed: Seed = None,
 ) -> None:
-    """Summarise a stored result, finished or not."""
-    from stvol.cli.stored import show
+    """Forecast volatility, regimes, value at risk and expected shortfall from a stored fit."""
+    options = given(horizon=horizon, levels=numbers(levels), portfolio=holdings(portfolio))
+    options |= given(simulations=simulations, seed=seed)
+    _run({"verb": "forecast", "result": fit, "forecast": options, "cluster": cluster, **output})
 
-    show(result, asset)
+
+@app.command()
+@uses(data=data_flags, output=output_flags, cluster=cluster_flags)
+def update(
+    fit: Result,
+    file: File,
+    output: Table,
+    data: Table,
+    cluster: Table,
+    refit: Annotated[bool, Option("--refit", help="Estimate again, in place of keeping the estimates.")] = False,
+    exog: Annotated[str | None, Option(metavar="FILE", help="The regressors of the new days.")] = None,
+) -> None:
+    """Bring a stored fit up to date with new days, in place unless there is --out."""
+    job = {"verb": "update", "result": fit, "data": {"path": file, **data}, "refit": refit, "cluster": cluster}
+    _run(job | input_flags(exog=exog) | output)
+
+
+@app.command()
+@uses(model=model_flags, data=data_flags, inputs=input_flags, output=output_flags, cluster=cluster_flags)
+def backtest(
+    file: File,
+    model: Table,
+    inputs: Table,
+    output: Table,
+    data: Table,
+    cluster: Table,
+    window: Annotated[int | None, Option(help="Days in each estimation window.  [default: 1000]")] = None,
+    refit_every: Annotated[int | None, Option(help="Days between estimations.  [default: 20]")] = None,
+    expanding: Annotated[bool, Option("--expanding", help="Let the window grow.")] = False,
+    warm_start: Annotated[bool, Option(help="Climb from the last window's estimates.")] = True,
+    levels: Levels = None,
+    portfolio: Portfolio = None,
+    method: Method = None,
+    starts: Starts = None,
+    simulations: Simulations = None,
+    seed: Seed = None,
+) -> None:
+    """Forecast each day from the days before it, and test the value at risk."""
+    options = given(window=window, refit_every=refit_every, expanding=expanding, warm_start=warm_start)
+    options |= given(levels=numbers(levels), portfolio=holdings(portfolio), simulations=simulations)
+    options |= given(method=method, starts=starts, seed=seed)
+    job = {"verb": "backtest", "data": {"path": file, **data}, "model": model, "backtest": options}
+    _run(job | {"cluster": cluster, **inputs, **output})
+
+
+@app.command()
+@uses(data=data_flags, output=output_flags, cluster=cluster_flags)
+def diagnose(
+    source: Annotated[str, Argument(help="A stored fit, or a file of prices or returns.")],
+    output: Table,
+    data: Table,
+    cluster: Table,
+    lags: Annotated[int | None, Option(help="Lags of the tests.  [default: 10]")] = None,
+) -> None:
+    """Describe and test returns, or a fit's residuals."""
+    _run({"verb": "diagnose", "data": {"path": source, **data}, "cluster": cluster, **given(lags=lags), **output})
+
+
+@app.command()
+@uses(output=output_flags, cluster=cluster_flags)
+def compare(
+    results: Annotated[list[str], Argument(help="Stored fits of the same returns, or stored back-tests.")],
+    output: Table,
+    cluster: Table,
+    criterion: Annotated[str | None, Option(help="For fits: bic, aic or loglik.  [default: bic]")] = None,
+) -> None:
+    """Rank fits, or test back-tests against each other."""
+    _run({"verb": "compare", "results": results, "cluster": cluster, **given(criterion=criterion), **output})
+
+
+@app.command()
+@uses(data=data_flags)
+def ingest(
+    file: File,
+    out: Annotated[str, Option("--out", "-o", help="The .zarr store or .nc file to write.")],
+    data: Table,
+    overwrite: Overwrite = False,
+) -> None:
+    """Turn a file of any size into a store of returns, which every other command reads."""
+    _run({"verb": "ingest", "data": {"path": file, **data}, "out": out, "overwrite": overwrite})
+
+
+@app.command()
+def demo(folder: Annotated[str, Option("--out", "-o", help="Where the fit and its report go.")] = "out") -> None:
+    """Fit a simulated panel and write a report; needs no files."""
+    from importlib.resources import files
+
+    from stvol.cli.jobs import load_job
+
+    where = {"out": f"{folder}/demo.zarr", "report": f"{folder}/demo.html"}
+    load_job(str(files("stvol.cli") / "demo.toml"), where, {}).run()
+
+
+for command in (stored.show, stored.report, stored.export, stored.table):
+    app.command()(command)
 
 
 def main() -> None:

@@ -1,7 +1,10 @@
 """Opening stored results, and writing them as netCDF."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -33,15 +36,30 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     return dataset
 
 
-def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """The file appears whole or not at all."""
-    import dask
+def as_result(result: Any) -> xr.Dataset:
+    """From a result, or the path of one."""
+    if isinstance(result, str | os.PathLike):
+        return open_result(result)
+    if not isinstance(result, xr.Dataset) or "kind" not in result.attrs:
+        raise StvolError("Expected a stvol result, such as stvol.fit or stvol.open_result gives.")
+    return result
 
+
+@contextmanager
+def new_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A draft to write to, so that the file appears whole or not at all."""
     target = Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
-        with dask.config.set(scheduler="synchronous"):  # netCDF4 is not thread-safe
-            result.drop_encoding().to_netcdf(draft, engine="netcdf4")
+        yield draft
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    import dask
+
+    with new_file(path) as draft, dask.config.set(scheduler="synchronous"):  # netCDF4 is not thread-safe
+        result.drop_encoding().to_netcdf(draft, engine="netcdf4")

@@ -4,15 +4,25 @@ from importlib import import_module
 
 import xarray as xr
 
-from stvol.errors import StvolError, check_choice
+from stvol.errors import check_choice
+from stvol.io.results import as_result
 from stvol.report.document import Part, Table
 
-_KINDS = ("fit", "simulation", "returns", "forecast", "backtest", "diagnostics", "comparison", "monte_carlo")
+_KINDS = (
+    "fit",
+    "simulation",
+    "returns",
+    "forecast",
+    "backtest",
+    "diagnostics",
+    "comparison",
+    "monte_carlo",
+    "coverage",
+)
 
 
 def parts(result: xr.Dataset) -> list[Part]:
-    if not isinstance(result, xr.Dataset) or "kind" not in result.attrs:
-        raise StvolError("Expected a stvol result, such as stvol.fit or stvol.open_result gives.")
+    result = as_result(result)
     check_choice("kind of result", result.attrs["kind"], _KINDS)
     return import_module(f"stvol.report.sections.{result.attrs['kind']}").parts(result)
 
@@ -26,4 +36,5 @@ def summary(result: xr.Dataset) -> str:
     >>> print(stvol.summary(fit).splitlines()[0])
     GARCH-normal on 3 observations: ok
     """
-    return "\n\n".join(part.text() if isinstance(part, Table) else part for part in parts(result))
+    shown = [part for part in parts(result) if not isinstance(part, Table) or part.most != 0]
+    return "\n\n".join(part.text() if isinstance(part, Table) else part for part in shown)

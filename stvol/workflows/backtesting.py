@@ -127,7 +127,9 @@ def coverage_tests(returns: Any, value_at_risk: Any, level: float, pit: Any = No
         raise StvolError("No day has both a return and a value at risk.")
     if (risk[scored] > 0).all() and (panel.values[scored] < 0).any():
         raise StvolError("Every value at risk is positive. Here it is a return, not a loss: pass its negative.")
-    layout = Layout("coverage", {"level": levels[0]}, {} if panel.single else {"asset": panel.assets}, registry=VARIABLES)
+    layout = Layout(
+        "coverage", {"level": levels[0]}, {} if panel.single else {"asset": panel.assets}, registry=VARIABLES
+    )
     names = [name for name in COVERAGE if pit is not None or not name.startswith("es_")]
     layout.declare(names, per=["asset"] * (not panel.single), without=["position", "level"])
     shapes = layout.shapes()
@@ -140,7 +142,10 @@ def coverage_tests(returns: Any, value_at_risk: Any, level: float, pit: Any = No
 
 def _matched(panel: Panel, data: Any, what: str) -> np.ndarray:
     other = as_panel(np.full(panel.values.shape, data) if np.isscalar(data) else data, what).loaded()
-    frame, labelled = pd.DataFrame(other.values, other.time, other.assets), isinstance(data, pd.DataFrame | xr.DataArray)
+    frame, labelled = (
+        pd.DataFrame(other.values, other.time, other.assets),
+        isinstance(data, pd.DataFrame | xr.DataArray),
+    )
     unlabelled = pd.RangeIndex(len(panel.time)).equals(panel.time) or pd.RangeIndex(len(frame)).equals(other.time)
     if not unlabelled or (isinstance(data, xr.DataArray) and "time" in data.indexes and len(frame) < len(panel.time)):
         frame = frame.reindex(index=panel.time)

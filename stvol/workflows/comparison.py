@@ -61,7 +61,9 @@ def _named(results: Sequence[Any]) -> dict[str, xr.Dataset]:
     if isinstance(given, Mapping):
         return {str(name): result for name, result in given.items()}
     counts = Counter(labels)
-    return {f"{x} #{n + 1}" if counts[x] > 1 else x: each for n, (x, each) in enumerate(zip(labels, given, strict=True))}
+    return {
+        f"{x} #{n + 1}" if counts[x] > 1 else x: each for n, (x, each) in enumerate(zip(labels, given, strict=True))
+    }
 
 
 def _layout(named: Mapping[str, xr.Dataset], unit: xr.DataArray, settings: dict[str, Any], registry: Any) -> Layout:
@@ -83,7 +85,9 @@ def _rank_fits(fits: dict[str, xr.Dataset], criterion: str) -> Job:
                 "so they cannot be ranked. Compare their back-tests."
             )
         if not _same_data(reference, fit):
-            raise StvolError(f"{first} and {name} were fitted to different data, so their likelihoods cannot be ranked.")
+            raise StvolError(
+                f"{first} and {name} were fitted to different data, so their likelihoods cannot be ranked."
+            )
     ok = np.stack([fit["status"].to_numpy() == "ok" for fit in fits.values()], axis=-1)
     found = {
         name: np.where(ok, np.stack([fit[name].to_numpy() for fit in fits.values()], axis=-1), np.nan)

@@ -43,7 +43,9 @@ def diagnose(data: Any, lags: int = DEFAULT_LAGS, **execution: Unpack[ExecutionO
     with connected(Execution.of(execution)) as how:
         if not isinstance(data, xr.Dataset) or data.attrs.get("kind") in (None, "returns", "simulation"):
             panel = returns_panel(data)
-            return run(_columns(panel, _layout({"data": panel.fingerprint()}, lags, SERIES_TESTS), lags, None, how), how)
+            return run(
+                _columns(panel, _layout({"data": panel.fingerprint()}, lags, SERIES_TESTS), lags, None, how), how
+            )
         model = check_fit(data, "diagnose")
         attrs = {"model": model.to_json(), "data": fit_fingerprint(data)}
         layout = _layout(attrs, lags, (*SERIES_TESTS, *RESIDUAL_TESTS), JOINT_TESTS[model.layout])

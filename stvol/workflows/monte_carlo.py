@@ -120,7 +120,8 @@ def _layout(
     layout.constants["truth"] = (*per, "estimator", "param"), truth if per else truth[0]
     layout.constants |= {"started_at_truth": (("estimator",), started)} | _links(each)
     described = {
-        label: true.describe() | {"estimators": {x: trial.describe() for x, trial in zip(estimators, true.trials, strict=True)}}
+        label: true.describe()
+        | {"estimators": {x: trial.describe() for x, trial in zip(estimators, true.trials, strict=True)}}
         for label, true in processes.items()
     }
     data = fingerprint(truth, *(design_fingerprint(true.design) for true in each))

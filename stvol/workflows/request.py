@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Request:
     weights: Any = None
     exog: Any = None
     baskets: Any = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # further attributes of the result
 
     def refuse(self, *options: str) -> None:
         """An option that the model would ignore is an error."""
@@ -45,7 +46,7 @@ class Request:
         settings = asdict(self.estimator.settings) if self.params is None else {"method": "given"}
         attrs = {"model": self.model.to_json(), "data": data, "seed": settings.pop("seed", 0)}
         attrs["settings"] = json.dumps(settings | {"paths": self.paths})
-        layout = Layout("fit", attrs, {**coords, **model_coords(self.model.table(design))})
+        layout = Layout("fit", attrs | dict(self.attrs), {**coords, **model_coords(self.model.table(design))})
         names = [*_ALWAYS, *self.model.outputs(design)]
         layout.declare([name for name in names if self.paths or "time" not in VARIABLES[name].dims.split()], **where)
         drop_unused_coords(layout)

@@ -52,7 +52,15 @@ def simulate(
 
 
 def draw(
-    model: Model, params: Any, length: int, assets: Any, weights: Any, seed: int, first: int, burn_in: int, how: Execution
+    model: Model,
+    params: Any,
+    length: int,
+    assets: Any,
+    weights: Any,
+    seed: int,
+    first: int,
+    burn_in: int,
+    how: Execution,
 ) -> xr.Dataset:
     """A simulation whose streams are numbered from `first`."""
     labels = asset_labels(check_model(model), params, assets)

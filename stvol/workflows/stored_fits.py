@@ -58,7 +58,10 @@ class StoredFits:
         unread = [name for name in fit.data_vars if "time" in fit[name].dims and name not in (*_SAMPLE_PATHS, *paths)]
         fit = fit.drop_vars([*unread, "param_cov"], errors="ignore")
         own = {str(name): each for name, each in fit.variables.items() if unit in each.dims}
-        inputs = [Input(each.data if "time" in each.dims else each.values, tuple(map(str, each.dims))) for each in own.values()]
+        inputs = [
+            Input(each.data if "time" in each.dims else each.values, tuple(map(str, each.dims)))
+            for each in own.values()
+        ]
         dims = {name: source.dims for name, source in zip(own, inputs, strict=True)}
         return StoredFits(model_of(fit), unit, fit.drop_vars(own).compute(), dims), inputs
 
@@ -70,7 +73,9 @@ class StoredFits:
         if self.unit is None:
             yield {}, self.shared
             return
-        block = self.shared.assign({name: (dims, part) for (name, dims), part in zip(self.dims.items(), parts, strict=True)})
+        block = self.shared.assign(
+            {name: (dims, part) for (name, dims), part in zip(self.dims.items(), parts, strict=True)}
+        )
         for n in range(block.sizes[self.unit]):
             yield {self.unit: n}, block.isel({self.unit: n})
 

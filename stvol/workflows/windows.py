@@ -60,7 +60,9 @@ class Windows:
             design = replace(design, weights=weights)
         days = slice(start, end + ahead)
         exog = None if whole.exog is None else whole.exog[days]
-        return replace(whole, returns=whole.returns[days], design=design, exog=exog, known=end - start if ahead else None)
+        return replace(
+            whole, returns=whole.returns[days], design=design, exog=exog, known=end - start if ahead else None
+        )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from stvol.cli.jobs.base import Job
 from stvol.errors import StvolError, check_choice
 
 FAMILY_MODULES = ("stvol.cli.univariate", "stvol.cli.multivariate", "stvol.cli.spatial")
-_COMMON_MODULES = ("stvol.cli.jobs.fitting",)
+_COMMON_MODULES = ("stvol.cli.jobs.fitting", "stvol.cli.jobs.risk", "stvol.cli.jobs.studies")
 
 
 def load_job(path: str, overrides: Mapping[str, Any], cluster: Mapping[str, Any]) -> Job:

@@ -133,4 +133,6 @@ class Job(Table):
         if self.out:
             say(f"Stored in {self.out}")
         if self.report:
-            say(f"Report: {stvol.report(result, self.report)}")
+            from stvol.report.html import report
+
+            say(f"Report: {report(result, self.report, overwrite=self.overwrite)}")

@@ -3,7 +3,10 @@
 from stvol.io.variables.fit import PENDING
 from stvol.io.variables.variable import Variable, text
 
-_STATUS = {"status": text("", "ok, failed where there is no winner, or pending", PENDING), "message": text("", "why not")}
+_STATUS = {
+    "status": text("", "ok, failed where there is no winner, or pending", PENDING),
+    "message": text("", "why not"),
+}
 
 FITS = {
     "loglik": Variable("model", "log-likelihood; NaN unless the fit is ok"),
@@ -15,7 +18,9 @@ FITS = {
 }
 BACKTESTS = {
     "mean_loss": Variable("model loss", "mean loss over the days that all models forecast"),
-    "dm_stat": Variable("model model_other loss", "Diebold-Mariano statistic; negative where the model beats the other"),
+    "dm_stat": Variable(
+        "model model_other loss", "Diebold-Mariano statistic; negative where the model beats the other"
+    ),
     "dm_pvalue": Variable("model model_other loss", "its two-sided p-value"),
     "mcs_pvalue": Variable("model loss", "the model is in the confidence set at any level up to this"),
     "winner": text("loss", "the model of least mean loss"),

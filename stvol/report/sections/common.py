@@ -1,6 +1,7 @@
 """Phrases and tables that several kinds of result share."""
 
 from collections import Counter
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ MOST_ROWS = 12
 
 
 def status_counts(result: xr.Dataset) -> str:
-    """Such as "498 ok, 2 failed, 0 pending"."""
+    """Such as "498 ok, 2 failed, 0 pending"; for a single result, its status."""
+    if not result["status"].ndim:
+        return str(result["status"].to_numpy().item()).replace("_", " ")
     counts = Counter(result["status"].to_numpy().ravel().tolist())
     names = ["ok", *(["not_converged"] * bool(counts["not_converged"])), "failed", "pending"]
     return ", ".join(f"{counts[name]:,} {name.replace('_', ' ')}" for name in names)
@@ -34,14 +37,23 @@ def span(result: xr.Dataset) -> str:
 
 def troubles(result: xr.Dataset) -> list[Part]:
     """What failed or did not converge, and why."""
+    if not result["status"].ndim:
+        return [message for message in [cell(result["message"].to_numpy().item())] if message]
     status = result["status"].to_series()
-    rows = pd.DataFrame({"status": status, "message": result["message"].to_series()})
-    rows = rows[status.isin(["failed", "not_converged"])]
-    return [shortened("Not ok", rows)] if len(rows) else []
+    frame = pd.DataFrame({"status": status, "message": result["message"].to_series()})
+    frame = frame[status.isin(["failed", "not_converged"])]
+    return [shortened("Not ok", frame)] if len(frame) else []
 
 
 def shortened(title: str, frame: pd.DataFrame, most: int = MOST_ROWS) -> Table:
-    return Table(title if len(frame) <= most else f"{title} (first {most} of {len(frame):,})", frame.head(most))
+    return Table(title, frame, most)
+
+
+def rows(columns: Mapping[str, xr.DataArray]) -> pd.DataFrame:
+    """Columns over the same dimensions, or some of them, side by side."""
+    arrays = xr.broadcast(*(values.reset_coords(drop=True).compute() for values in columns.values()))
+    series = [values.to_series() if values.ndim else pd.Series([values.item()], [""]) for values in arrays]
+    return pd.DataFrame(dict(zip(columns, series, strict=True)))
 
 
 def spread(values: pd.DataFrame) -> pd.DataFrame:

@@ -23,7 +23,9 @@ def summaries(study: xr.Dataset) -> Arrays:
         for name, fits in having.items():
             found[name][cell] = fits.sum()
         for first in range(0, study.sizes["param"], step):
-            estimates, errors = (study[x][cell][:, first : first + step].to_numpy()[ok] for x in ("params", "std_error"))
+            estimates, errors = (
+                study[x][cell][:, first : first + step].to_numpy()[ok] for x in ("params", "std_error")
+            )
             for n in np.flatnonzero(~np.isnan(estimates).all(axis=0)):
                 columns = np.ascontiguousarray(estimates[:, n]), np.ascontiguousarray(errors[:, n])
                 for name, value in sampling_summary(*columns, truth[cell][first + n]).items():

@@ -1,0 +1,34 @@
+"""Tests of a value at risk, whether from a back-test or anyone's own."""
+
+import pandas as pd
+import xarray as xr
+
+from stvol.io.variables.backtest import COVERAGE
+from stvol.report.document import Part, Table, percent
+from stvol.report.sections.common import MOST_ROWS, rows
+
+_TESTS = {"uc": "Kupiec", "ind": "independence", "cc": "cond. coverage", "dq": "dyn. quantile", "es": "shortfall"}
+_MOST_POSITIONS_IN_FULL = 4
+
+
+def parts(result: xr.Dataset) -> list[Part]:
+    return ["Tests of a value at risk", *verdicts(result.assign_coords(level=result.attrs["level"]))]
+
+
+def verdicts(result: xr.Dataset) -> list[Part]:
+    tests = result[[name for name in COVERAGE if name in result]].compute()
+    tests = tests if "level" in tests.dims else tests.expand_dims("level")
+    columns = {"days": tests["nobs"], "hits": tests["hits"], "hit rate": tests["hit_rate"]}
+    pvalues = {title: tests[f"{name}_pvalue"].round(4) for name, title in _TESTS.items() if f"{name}_pvalue" in tests}
+    frame = rows(columns | pvalues | {"Basel zone": tests["traffic_light"]}).dropna(subset="hits")
+    frame = frame.rename(index=percent, level="level" if frame.index.nlevels > 1 else None)
+    if len(frame) <= _MOST_POSITIONS_IN_FULL * tests.sizes["level"]:
+        return [Table("Hits, and the p-value of each test", frame)] * bool(len(frame))
+    levels = frame.groupby(level="level", sort=False)
+    overall = pd.DataFrame({"hit rate": levels["hits"].sum() / levels["days"].sum()})
+    overall = overall.join(levels[list(pvalues)].agg(lambda p: (p.dropna() < 0.05).mean()))
+    overall["red zone"] = levels["Basel zone"].agg(lambda zones: (zones == "red").mean())
+    return [
+        Table("Pooled hit rate, and the share of series that each test rejects at 5%", overall),
+        Table("Worst conditional coverage first; p-values", frame.sort_values("cond. coverage"), MOST_ROWS // 2),
+    ]

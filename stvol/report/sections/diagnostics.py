@@ -1,0 +1,55 @@
+"""Descriptive statistics and tests."""
+
+import pandas as pd
+import xarray as xr
+
+from stvol.report.document import Part, Table
+from stvol.report.sections.common import MOST_ROWS, resume_notice, rows, spread, status_counts, troubles
+from stvol.workflows.request import model_of
+
+NULLS = {
+    "jarque_bera": "normal",
+    "adf": "a unit root",
+    "variance_break": "no break in variance",
+    "ljung_box": "no autocorrelation",
+    "ljung_box_squares": "none in the squares",
+    "arch_lm": "no ARCH effect",
+    "bds": "independent and alike",
+    "li_mak": "no ARCH effect left",
+    "weighted_li_mak": "no ARCH effect left",
+    "pit_uniform": "the model's law is right",
+    "pit_berkowitz": "the model's law is right",
+    "portmanteau": "no cross-autocorrelation",
+    "portmanteau_squares": "none in the squares",
+    "moran": "no spatial dependence",
+}
+
+
+def parts(result: xr.Dataset) -> list[Part]:
+    result = result.compute()
+    subject = f"the standardised residuals of {model_of(result).label}" if "model" in result.attrs else "the returns"
+    many = result["status"].ndim
+    found: list[Part] = [f"Diagnostics of {subject}: {status_counts(result)}"]
+    found += resume_notice(result)
+    found += [Table("Tests", _tests(result["statistic"], result["pvalue"]))]
+    if "joint_pvalue" in result:
+        found.append(Table("Across the assets", _tests(result["joint_statistic"], result["joint_pvalue"])))
+    if not many:
+        found.append(Table("Description", result["descriptive"].to_series().to_frame("value")))
+        return found + troubles(result)
+    measures, pvalues = (
+        rows({label: result[name].sel({dim: label}) for label in result.indexes[dim]}).dropna(how="all")
+        for name, dim in (("descriptive", "measure"), ("pvalue", "test"))
+    )
+    found.append(Table("Description", measures if len(measures) <= MOST_ROWS else spread(measures)))
+    return [*found, Table("p-values of each series", pvalues.round(4), 0), *troubles(result)]
+
+
+def _tests(statistic: xr.DataArray, pvalue: xr.DataArray) -> pd.DataFrame:
+    others = pvalue.dims[:-1]
+    columns = {"statistic": statistic, "p-value": pvalue.round(4)}
+    if others:
+        columns = {"median statistic": statistic.to_series().groupby(level=-1, sort=False).median().to_xarray()}
+        columns["share rejected at 5%"] = (pvalue < 0.05).sum(others) / pvalue.count(others).where(lambda n: n > 0)
+    frame = rows(columns).dropna(how="all").rename_axis("test")
+    return frame.assign(**{"null hypothesis": frame.index.map(NULLS)})
