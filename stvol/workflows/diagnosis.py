@@ -127,9 +127,7 @@ class _TestFits:
         arrays = self.tests.shapes.blank(region)
         for where, fit in self.fits.each(parts):
             try:
-                _, theta, sample, dates = self.fits.bind(fit)
-                record = {"params": theta, "std_resid": fit["std_resid"].sel(time=dates).transpose("time", ...).values}
-                self.tests.put(arrays, Residuals.of(self.fits.model, sample, record), where)
+                self.tests.put(arrays, Residuals.stored(self.fits, fit), where)
             except Unfit as cause:
                 self.tests.shapes.put(arrays, failure(str(cause)), where)
         return arrays

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from stvol.analysis import dependence, diagnostics
 from stvol.analysis.diagnostics import RESIDUAL_TESTS, SERIES_TESTS, Test
 from stvol.errors import check_choice
 from stvol.estimation.estimator import Estimator
 from stvol.models.base import Model, Record, Sample
+from stvol.workflows.stored_fits import StoredFits
 
 DEFAULT_LAGS = 10
 JOINT_TESTS = {"series": (), "basket": ("portmanteau", "portmanteau_squares"), "network": ("moran",)}
@@ -44,6 +46,13 @@ class Residuals:
         elif law := Estimator().problem(model, sample).predictive(record["params"], np.eye(values.shape[1])):
             pit = law[:days].cdf(sample.returns.reshape(days, -1))
         return Residuals(values, shock_lags(model), pit, moran)
+
+    @staticmethod
+    def stored(fits: StoredFits, fit: xr.Dataset) -> "Residuals":
+        """Of one series or basket; or Unfit."""
+        _, theta, sample, dates = fits.bind(fit)
+        values = fit["std_resid"].sel(time=dates).transpose("time", ...).to_numpy()
+        return Residuals.of(fits.model, sample, {"params": theta, "std_resid": values})
 
     def tests(self, asset: int, names: Sequence[str], lags: int) -> dict[str, Test]:
         """Nothing for a series that is too short, constant or infinite."""

@@ -1,0 +1,138 @@
+"""What a fit says of each day."""
+
+from collections.abc import Sequence
+from itertools import combinations, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.dates import date2num
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from stvol.errors import StvolError
+from stvol.report.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    canvas,
+    checked,
+    choose,
+    days_with,
+    label,
+    legend,
+    regime_colors,
+    time_axis,
+    title,
+)
+
+_MOST_PAIRS = 6
+_MOST_MAP_ROWS = 1000
+_MOST_NAMED_ROWS = 30
+
+
+def regimes(fit: Any, asset: Any = None, *, figure: Figure | None = None) -> Figure:
+    """Returns, shaded by the regime of highest smoothed probability."""
+    one, name = choose(checked(fit, "fit", "returns", "smoothed_prob"), "asset", asset)
+    days = days_with(one, "smoothed_prob", "returns")
+    figure, (axes,) = canvas(figure)
+    time, likeliest = days.indexes["time"], days["smoothed_prob"].to_numpy().argmax(axis=1)
+    colors, handles = regime_colors(days.sizes["regime"]), []
+    for k, color in enumerate(colors if len(colors) > 1 else ()):
+        where = likeliest == k
+        style: dict[str, Any] = {"color": color, "alpha": 0.45 if k else 0.2, "linewidth": 0}
+        axes.fill_between(time, 0, where * 1.0, step="mid", transform=axes.get_xaxis_transform(), **style)
+        handles.append(Patch(label=f"Regime {k + 1}{' (calmest)' * (k == 0)}", **style))
+    axes.plot(time, days["returns"], color=INK, linewidth=0.5)
+    axes.set_ylabel("Return")
+    time_axis(axes, time)
+    title(axes, "returns and regimes", name)
+    if handles:
+        legend(figure, handles)
+    return figure
+
+
+def probabilities(fit: Any, asset: Any = None, *, figure: Figure | None = None) -> Figure:
+    """The predicted, filtered and smoothed probabilities of each regime."""
+    names = "predicted_prob", "filtered_prob", "smoothed_prob"
+    one, name = choose(checked(fit, "fit", *names)[[*names, "message"]], "asset", asset)
+    days = days_with(one, *names)
+    figure, panels = canvas(figure, 5.0, 3, sharex=True)
+    time, labels = days.indexes["time"], [f"Regime {k}" for k in days.indexes["regime"]]
+    for axes, variable in zip(panels, names, strict=True):
+        layers = days[variable].to_numpy().T[::-1]
+        handles = axes.stackplot(
+            time, layers, colors=regime_colors(len(labels))[::-1], labels=labels[::-1], linewidth=0
+        )
+        axes.set(ylim=(0, 1), ylabel=variable.removesuffix("_prob").capitalize())
+    time_axis(panels[-1], time)
+    panels[-1].set_xlim(time[0], time[-1])
+    title(panels[0], "regime probabilities", name)
+    legend(figure, handles[::-1])
+    return figure
+
+
+def volatility(fit: Any, asset: Any = None, *, figure: Figure | None = None) -> Figure:
+    """The conditional standard deviation, over the absolute returns."""
+    one, name = choose(checked(fit, "fit", "variance"), "asset", asset)
+    days = days_with(one, "variance", "returns")
+    figure, (axes,) = canvas(figure)
+    time = days.indexes["time"]
+    handles = axes.plot(time, abs(days["returns"]), ".", color=GREY, markersize=2, label="Absolute return")
+    handles += axes.plot(time, np.sqrt(days["variance"]), color=BLUE, linewidth=1, label="Volatility")
+    axes.set(ylabel="Volatility", ylim=(0, None))
+    time_axis(axes, time)
+    title(axes, "conditional volatility", name)
+    legend(figure, handles)
+    return figure
+
+
+def correlations(fit: Any, pairs: Sequence[Sequence[Any]] | None = None, *, figure: Figure | None = None) -> Figure:
+    """Conditional correlations of `pairs`: by default of all pairs of a small basket, and else their mean."""
+    fit = checked(fit, "fit", "mean_correlation" if pairs is None else "correlation")
+    choose(fit, "asset", None)
+    every = list(islice(combinations(fit.indexes["asset"], 2), _MOST_PAIRS + 1))
+    lines = {"Mean of all pairs": fit["mean_correlation"]} if pairs is None and len(every) > _MOST_PAIRS else {}
+    for first, second in () if lines else pairs or every:
+        pair = choose(choose(fit["correlation"], "asset", first)[0], "asset_other", second)[0]
+        lines[f"{label(first)} and {label(second)}"] = pair
+    time = days_with(fit, "mean_correlation").indexes["time"]
+    figure, (axes,) = canvas(figure)
+    handles = [axes.plot(time, line.sel(time=time), linewidth=0.9, label=name)[0] for name, line in lines.items()]
+    axes.set_ylabel("Correlation")
+    time_axis(axes, time)
+    title(axes, "conditional correlation")
+    legend(figure, handles)
+    return figure
+
+
+def regime_map(fit: Any, *, figure: Figure | None = None) -> Figure:
+    """A panel's regimes, asset by day, with the assets that are most often turbulent on top."""
+    fit = checked(fit, "fit", "smoothed_prob")
+    if not fit["status"].ndim or fit.sizes["regime"] < 2:
+        raise StvolError("A map of regimes needs a panel of fits with two regimes or more; try plot.regimes.")
+    unit, count = str(fit["status"].dims[0]), fit.sizes["regime"]
+    shown = fit["smoothed_prob"].isel({unit: slice(_MOST_MAP_ROWS)})
+    mean_regime = pd.DataFrame(
+        (shown * shown["regime"]).sum("regime", skipna=False).transpose("time", unit).to_pandas()
+    )
+    mean_regime = mean_regime.ffill(limit=5, limit_area="inside")  # a holiday is no gap
+    mean_regime = mean_regime[mean_regime.mean().sort_values(na_position="first").index]
+    time, rows = mean_regime.index, mean_regime.shape[1]
+    figure, (axes,) = canvas(figure, float(np.clip(1.6 + 0.16 * rows, 2.6, 6.0)))
+    centres = date2num(time) if isinstance(time, pd.DatetimeIndex) else np.arange(len(time), dtype=float)
+    # An image wants even steps, so each column shows the last day at or before it.
+    grid = np.searchsorted(centres, np.linspace(centres[0], centres[-1], 2 * len(time)), side="right") - 1
+    colors = LinearSegmentedColormap.from_list("regimes", ["#e6eef7", RED]).with_extremes(bad="white")
+    where: dict[str, Any] = {"extent": (centres[0], centres[-1], -0.5, rows - 0.5), "origin": "lower", "aspect": "auto"}
+    where["interpolation"] = "nearest" if rows <= 100 else "antialiased"
+    image = axes.imshow(mean_regime.to_numpy()[grid].T, cmap=colors, vmin=1, vmax=count, **where)
+    named = np.unique(np.linspace(0, rows - 1, min(rows, _MOST_NAMED_ROWS)).round().astype(int))
+    axes.set_yticks(named, [label(name) for name in mean_regime.columns[named]], fontsize=8)
+    axes.set_ylabel(unit.capitalize())
+    time_axis(axes, time)
+    title(axes, f"regimes of {'the first ' * (rows < fit.sizes[unit])}{rows:,} {unit}s")
+    figure.colorbar(image, ticks=range(1, count + 1), label="Expected regime (smoothed)", fraction=0.03)
+    return figure

@@ -1,0 +1,101 @@
+"""Forecasts and back-tests."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from stvol.report.document import percent
+from stvol.report.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    canvas,
+    checked,
+    choose,
+    days_with,
+    legend,
+    time_axis,
+    title,
+)
+from stvol.report.sections.forecast import kept_as_dims
+
+
+def value_at_risk(
+    backtest: Any, asset: Any = None, level: float | None = None, *, figure: Figure | None = None
+) -> Figure:
+    """Returns against the value at risk and expected shortfall, with the hits. `asset` may name a portfolio."""
+    one, name = _position(checked(backtest, "backtest"), asset)
+    one, level_name = choose(one, "level", level)
+    days = days_with(one, "value_at_risk", "expected_shortfall", "returns")
+    figure, (axes,) = canvas(figure)
+    time, returns = days.indexes["time"], days["returns"].to_numpy()
+    hits = returns < days["value_at_risk"].to_numpy()
+    handles = axes.plot(time, returns, color=GREY, linewidth=0.5, label="Return")
+    handles += axes.plot(time, days["expected_shortfall"], color=INK, linewidth=0.5, label="Expected shortfall")
+    handles += axes.plot(time, days["value_at_risk"], color=BLUE, linewidth=1, label=f"VaR {percent(level_name)}")
+    share = f"{hits.sum():,} hits ({hits.sum() / max(np.isfinite(returns).sum(), 1):.2%})"
+    handles += axes.plot(time[hits], returns[hits], "o", color=RED, markersize=3.5, label=share)
+    axes.set_ylabel("Return")
+    time_axis(axes, time)
+    title(axes, "value at risk and its hits", name)
+    legend(figure, handles)
+    return figure
+
+
+def hit_rates(backtest: Any, *, figure: Figure | None = None) -> Figure:
+    """How the hit rates of a panel spread about each level."""
+    rates = checked(backtest, "backtest")["hit_rate"].compute()
+    levels = np.atleast_1d(rates["level"])
+    figure, panels = canvas(figure, 3.0, 1, len(levels))
+    for axes, level in zip(panels, levels, strict=True):
+        values = np.ravel(choose(rates, "level", level)[0])
+        axes.hist(values[np.isfinite(values)], bins=25, color=BLUE)
+        axes.axvline(level, color=RED)
+        axes.set(xlabel="Hit rate", ylabel="Series")
+        axes.xaxis.set(major_locator=MaxNLocator(4), major_formatter=PercentFormatter(1.0))
+        title(axes, f"VaR {percent(level)}")
+    return figure
+
+
+def fan(forecast: Any, asset: Any = None, *, figure: Figure | None = None) -> Figure:
+    """The range of the return summed over the days ahead, and the volatility. `asset` may name a portfolio."""
+    one, name = _position(kept_as_dims(checked(forecast, "forecast", "value_at_risk")), asset)
+    one = one.compute()
+    mean, variance = one["mean"], one["variance"]
+    if "portfolio_weights" in one:
+        weights = one["portfolio_weights"]
+        mean = xr.dot(mean, weights, dim="asset")
+        if "covariance" in one:
+            variance = xr.dot(
+                one["covariance"], weights, weights.rename(asset="asset_other"), dim=["asset", "asset_other"]
+            )
+    figure, panels = canvas(figure, 3.4, 1, 1 + (variance.ndim == 1))
+    days, handles = np.r_[0, one["horizon"]], []
+    for n, level in enumerate(sorted(one.indexes["level"])):
+        low, high = (np.r_[0, one[f"cumulative_{x}"].sel(level=level)] for x in ("value_at_risk", "upper_quantile"))
+        style: dict[str, Any] = {"color": BLUE, "alpha": min(0.2 + 0.12 * n, 0.6), "linewidth": 0}
+        handles.append(
+            panels[0].fill_between(days, low, high, label=f"{percent(level)} to {percent(1 - level)}", **style)
+        )
+    handles += panels[0].plot(days, np.r_[0, np.cumsum(mean)], color=INK, linewidth=1, label="Mean")
+    panels[0].set_ylabel("Cumulative return")
+    title(panels[0], "forecast", name)
+    for axes in panels[1:]:
+        axes.plot(days[1:], np.sqrt(variance), ".-" if len(days) < 30 else "-", color=BLUE)
+        axes.set_ylabel("Volatility of the day")
+    for axes in panels:
+        axes.set_xlabel("Days ahead")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    legend(figure, handles)
+    return figure
+
+
+def _position(result: xr.Dataset, wanted: Any) -> tuple[xr.Dataset, str]:
+    if "portfolio_weights" not in result:
+        return choose(result, "asset", wanted)
+    one, name = choose(result, "portfolio", wanted)
+    return one, name or "Portfolio"

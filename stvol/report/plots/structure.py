@@ -1,0 +1,119 @@
+"""What does not run over time: news impact, the network, and sampling distributions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+import stvol
+from stvol.errors import StvolError
+from stvol.io.weights import as_weights
+from stvol.report.plots.canvas import BLUE, GREY, INK, canvas, checked, choose, label, legend, regime_colors, title
+
+_MOST_NODES = 1000
+_MOST_NAMED_NODES = 40
+_MOST_PARAMETERS = 24
+_MOST_DRAWS = 100_000
+
+
+def news_impact(fit: Any, asset: Any = None, *, figure: Figure | None = None) -> Figure:
+    """The next day's variance against today's shock, in each regime of a univariate fit."""
+    one, name = choose(checked(fit, "fit"), "asset", asset)
+    curves = stvol.univariate.news_impact(one).transpose("regime", "shock")
+    figure, (axes,) = canvas(figure)
+    colors = regime_colors(len(curves))
+    handles = [
+        axes.plot(curve["shock"], curve, color=color, label=f"Regime {curve['regime'].item()}")[0]
+        for curve, color in zip(curves, colors, strict=True)
+    ]
+    axes.set(xlabel="Shock", ylabel="Next day's variance", ylim=(0, None))
+    title(axes, "news impact", name)
+    legend(figure, handles)
+    return figure
+
+
+def network(weights: Any, positions: Any = None, *, figure: Figure | None = None) -> Figure:
+    """The links of a spatial fit, or of any weights. `positions` is (location, 2); by default linked ones attract."""
+    import networkx
+
+    w = as_weights(weights)
+    size, count = w.shape[0], min(w.shape[0], _MOST_NODES)
+    links = w[:count][:, :count].tocoo()
+    if positions is None:
+        graph = networkx.from_scipy_sparse_array(links + links.T)
+        points = np.array(
+            list(networkx.spring_layout(graph, k=2 / np.sqrt(count), weight=None, seed=0, iterations=200).values())
+        )
+    else:
+        ordered = positions.loc[list(w.labels)] if isinstance(positions, pd.DataFrame) and w.labels else positions
+        if (points := np.asarray(ordered, dtype=float)).shape != (size, 2):
+            raise StvolError(f"positions must have two numbers for each of the {size:,} locations.")
+    figure, (axes,) = canvas(figure, 6.0)
+    segments: Any = np.stack([points[links.row], points[links.col]], axis=1)
+    axes.add_collection(LineCollection(segments, colors=GREY, linewidths=0.7 if count < 100 else 0.25, zorder=1))
+    influence = np.asarray(w.sum(axis=0))[:count]
+    dots = axes.scatter(*points[:count].T, c=influence, s=70 if count < 100 else 12, cmap="viridis", zorder=2)
+    figure.colorbar(dots, label="Weight that others give to it", fraction=0.03)
+    title(axes, f"{f'the first {count:,} of ' * (count < size)}{size:,} locations and their neighbours")
+    if positions is None:
+        axes.set_axis_off()
+    else:
+        axes.set(xlabel="First coordinate", ylabel="Second coordinate")
+    axes.margins(0.07)
+    if count <= _MOST_NAMED_NODES:
+        _name_points(figure, axes, points, w.labels or tuple(map(str, range(count))))
+    return figure
+
+
+def _name_points(figure: Figure, axes: Any, points: np.ndarray, names: tuple[str, ...]) -> None:
+    """Each name goes to the first side of its point where it covers no other."""
+    figure.draw_without_rendering()
+    taken: list[Any] = []
+    for point, name in zip(points, names, strict=True):
+        for offset in ((0, 10), (0, -11), (0, 20), (0, -21), (0, 30)):
+            text = axes.annotate(
+                label(name), point, offset, textcoords="offset points", ha="center", va="center", size=8
+            )
+            if not text.get_window_extent().count_overlaps(taken):
+                taken.append(text.get_window_extent())
+                break
+            text.remove()
+
+
+def sampling_distributions(study: Any, design: Any = None, *, figure: Figure | None = None) -> Figure:
+    """Each parameter's estimates under one design, for every estimator, with the truth."""
+    one, name = choose(checked(study, "monte_carlo"), "design", design)
+    one = one[["params", "status", "truth"]].head(replication=_MOST_DRAWS).compute()
+    one = one if "estimator" in one.dims else one.expand_dims("estimator")
+    draws: xr.DataArray = one["params"].where(one["status"] == "ok").dropna("param", how="all")
+    if not (names := list(draws.indexes["param"][:_MOST_PARAMETERS])):
+        raise StvolError("There is nothing to plot: no fit is ok.")
+    columns = min(len(names), 4)
+    figure, panels = canvas(figure, 0.9 + 1.7 * -(-len(names) // columns), -(-len(names) // columns), columns)
+    colors = [BLUE, *(f"C{n}" for n in range(1, one.sizes["estimator"]))]
+    for axes, param in zip(panels, names, strict=False):
+        values = draws.sel(param=param).to_numpy()
+        low, high = np.nanquantile(values, [0.005, 0.995])
+        for row, color in zip(values, colors, strict=True):
+            if np.isfinite(row).any():
+                span = (low, high) if high - low > 1e-9 * abs(high) else (low - 0.5, high + 0.5)
+                axes.hist(row[np.isfinite(row)], 25, span, histtype="stepfilled", alpha=0.5, color=color)
+        for truth in one["truth"].sel(param=param).dropna("estimator").to_numpy():
+            axes.axvline(truth, color=INK, linewidth=1)
+        axes.set_xlabel(label(param))
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+    for axes in panels[len(names) :]:
+        axes.remove()
+    for axes in panels[: len(names) : columns]:
+        axes.set_ylabel("Replications")
+    figure.suptitle(f"Sampling distributions{f': {label(name)}' * bool(name)}", x=0.01, ha="left", fontsize=11)
+    keys = [(label(x), color, 6) for x, color in zip(one.indexes["estimator"], colors, strict=True)] + [
+        ("Truth", INK, 1)
+    ]
+    legend(figure, [Line2D([], [], color=color, linewidth=width, alpha=0.7, label=x) for x, color, width in keys])
+    return figure
