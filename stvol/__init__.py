@@ -16,6 +16,7 @@ _HOMES = {
     "MSDCC": "models.multivariate",
     "MSSpatialARCH": "models.spatial",
     "read_returns": "io.reading",
+    "ingest": "workflows.ingestion",
     "open_result": "io.results",
     "fit": "workflows.fitting",
     "evaluate": "workflows.fitting",

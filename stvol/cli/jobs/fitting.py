@@ -59,4 +59,13 @@ class SimulateJob(Job):
         self.present(stvol.simulate(self.model, weights=self.weights, **options))
 
 
-JOBS = {"fit": FitJob, "evaluate": EvaluateJob, "simulate": SimulateJob}
+class IngestJob(Job):
+    data: Data
+
+    def work(self) -> None:
+        if self.out is None or self.data.path is None or self.data.simulate:
+            raise StvolError("The job needs data.path and out.")
+        self.present(stvol.ingest(store=self.out, overwrite=self.overwrite, **self.data.options()))
+
+
+JOBS = {"ingest": IngestJob, "fit": FitJob, "evaluate": EvaluateJob, "simulate": SimulateJob}

@@ -1,4 +1,4 @@
-"""What a simulation holds."""
+"""What a simulation holds, and a store of returns."""
 
 import numpy as np
 
@@ -13,3 +13,4 @@ VARIABLES = {
     "params": Variable("param", "the true parameters"),
     "status": text("", "ok or pending", PENDING),
 }
+INGESTED = {"returns": Variable("time asset", "returns, as read from a file"), "status": VARIABLES["status"]}

@@ -1,0 +1,167 @@
+"""A path -> a source -> returns, with one line that says what was read."""
+
+import io
+import os
+import re
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stvol.errors import StvolError, listing, suggestion
+from stvol.io.reading.arrays import array_format, read_arrays
+from stvol.io.reading.prices import Oddities, kind_of, log_returns
+from stvol.io.reading.source import Options, Source
+from stvol.io.reading.tabular import SUFFIX, read_tables
+from stvol.io.store import Store
+
+_FRACTIONS_BELOW = 0.1  # the mean absolute return
+
+
+def read_returns(
+    path: str | os.PathLike[str],
+    kind: str = "auto",
+    *,
+    assets: Sequence[str] | None = None,
+    start: Any = None,
+    end: Any = None,
+    column: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    table: str | int | None = None,
+) -> xr.DataArray:
+    """Returns (time, asset) from a file, a folder or glob of files, or a store; docs/input.md has the layouts.
+
+    Prices become 100 times their log changes, and returns stay as they are. `kind` is "auto", "prices", "returns", or
+    "levels" for numbers to take as they stand. `attrs["description"]` says what was read.
+
+    >>> import pathlib, tempfile
+    >>> text = "Datum;Schluss\\n03.01.24;1.010,0\\n02.01.24;1.000,0"
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (file := pathlib.Path(folder, "dax.csv")).write_text(text)
+    ...     read_returns(file).to_pandas().round(3).to_dict()
+    {'dax': {Timestamp('2024-01-03 00:00:00'): 0.995}}
+    """
+    reading = Reading(path, Options(kind, assets, start, end, column, dayfirst, decimal, encoding, table), io.BytesIO())
+    source = reading.source
+    if source.lazy is None:
+        values = np.concatenate([block for _, block in reading.blocks()], axis=1)
+    elif reading.kind == "prices":
+        for _ in reading.blocks():  # one pass, for its warnings
+            pass
+        prices = source.lazy.rechunk((-1, source.width))
+        values = prices.map_blocks(log_returns, chunks=((len(source.time) - 1,), prices.chunks[1]), dtype=float)[
+            reading.kept
+        ]
+    else:
+        values = source.lazy[reading.kept]
+    returns = xr.DataArray(
+        values, {"time": reading.time, "asset": source.assets}, name="returns", attrs=reading.attrs()
+    )
+    if source.lazy is not None:
+        returns.encoding["source"] = source.url
+    return returns
+
+
+class Reading:
+    """One pass over a source's assets, as returns."""
+
+    def __init__(self, path: str | os.PathLike[str], options: Options, scratch: IO[bytes]) -> None:
+        self.source = source = _open(path, options, scratch)
+        self.kind = kind_of(source) if options.kind == "auto" else options.kind
+        time = source.time[1:] if self.kind == "prices" else source.time
+        self.kept = _span(time, options)
+        self.time = time[self.kept].rename("time")
+        if not len(self.time):
+            raise StvolError(
+                f"{source.name} has no returns{' from start to end' if len(time) else ': it has one day'}."
+            )
+        self._gaps: int | None = None
+        self._empty, self._sizes = list[str](), list[float]()
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """Warnings come at the end of the first pass."""
+        source, oddities, first_pass = self.source, Oddities(), self._gaps is None
+        self._gaps, self._empty, self._sizes = 0, [], []
+        for first, stop in source.ranges():
+            values, assets = source.block(first, stop), source.assets[first:stop]
+            if self.kind == "prices":
+                prices, values = values, log_returns(values)
+                oddities.inspect(prices, values, source.time, assets, self.kept)
+            values = values[self.kept]
+            seen = ~np.isnan(values)
+            count, some = seen.sum(axis=0), seen.any(axis=0)
+            self._gaps += int((len(seen) - seen.argmax(axis=0) - seen[::-1].argmax(axis=0) - count)[some].sum())
+            self._empty += map(str, assets[~some])
+            self._sizes += list(np.nansum(np.abs(values), axis=0)[some] / count[some])
+            yield slice(first, stop), values
+        if first_pass:
+            oddities.warn()
+
+    def attrs(self) -> dict[str, str]:
+        source, time = self.source, self.time
+        dated = isinstance(time, pd.DatetimeIndex)
+        days = " to ".join(str(day).removesuffix(" 00:00:00") for day in time[[0, -1]]) if dated else "without dates"
+        column = f" ({listing(source.fields, 3)})" * (source.fields not in ([], [self.kind]))
+        what = {"prices": f"prices{column} as percent log returns", "levels": f"numbers{column} as they stand"}
+        units = "in their own units"
+        if self._sizes:
+            units = (
+                "in percent"
+                if source.hint == "percent"
+                else f"that look like {'fractions' if np.median(self._sizes) < _FRACTIONS_BELOW else 'percent'}"
+            )
+        series = f"{len(source.assets):,} series" if len(source.assets) > 1 else repr(str(source.assets[0]))
+        facts = [
+            f"{series}, {what.get(self.kind, f'returns{column} {units}')}",
+            f"{len(time):,} rows {'from ' * dated}{days}",
+        ]
+        if self._gaps is not None:
+            facts.append(f"{self._gaps:,} gap{'s' * (self._gaps > 1)}" if self._gaps else "no gaps")
+        facts += [f"no data for {listing(self._empty)}"] * bool(self._empty) + source.notes
+        found = {"description": f"Read {source.name}: {'; '.join(facts)}."}
+        if dated and self.kind == "prices":
+            found["first_price"] = str(source.time[self.kept.start]).removesuffix(" 00:00:00")
+        return found
+
+
+def _open(path: str | os.PathLike[str], options: Options, scratch: IO[bytes]) -> Source:
+    store = Store.at(path)
+    (files, where), name = store.filesystem(), os.fspath(path).rstrip("/").rpartition("/")[2]
+    with store.explaining_errors():
+        if kind := array_format(store):
+            return read_arrays(store, kind, name, options)
+        if files.isfile(where):
+            found = [where]
+        elif files.isdir(where):
+            found = [each for each in files.ls(where, detail=False) if SUFFIX.search(each)]
+        else:
+            found = files.glob(where) if re.search(r"[*?\[]", where) else []
+        if not files.isfile(where):
+            found = [each for each in sorted(found) if files.isfile(each) and each.rpartition("/")[2][0] not in ".~_"]
+    if not found:
+        folder = where.rpartition("/")[0]
+        near = suggestion(name, os.listdir(folder)) if store.local and os.path.isdir(folder) else ""
+        hint = f" {near}" * (near.startswith("Did") and not files.isdir(where))
+        raise StvolError(f"There is no file to read at {os.fspath(path)}.{hint}")
+    return read_tables(
+        [each if store.local else files.unstrip_protocol(each) for each in found], name, options, scratch
+    )
+
+
+def _span(time: pd.Index, options: Options) -> slice:
+    """Both ends count, and a year or a month stands for all of it."""
+    ends = [None if end is None else str(end) for end in (options.start, options.end)]
+    if ends == [None, None]:
+        return slice(0, len(time))
+    if not isinstance(time, pd.DatetimeIndex):
+        raise StvolError("start and end need a file with dates.")
+    try:
+        if not all(end is None or re.match(r"\d{4}", end) for end in ends):
+            raise ValueError
+        return slice(*time.slice_indexer(*ends).indices(len(time))[:2])
+    except (TypeError, ValueError, KeyError) as error:
+        raise StvolError(f"start and end are dates such as 2020-01-31, not {listing(filter(None, ends))}.") from error

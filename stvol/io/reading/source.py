@@ -1,0 +1,70 @@
+"""What every kind of file is brought to, and the options that settle what a file leaves open."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvol.errors import StvolError, check_choice, suggestion
+
+KINDS = ("auto", "prices", "returns", "levels")
+_BLOCK_CELLS = 1 << 20
+
+
+@dataclass(frozen=True)
+class Options:
+    kind: str = "auto"
+    assets: Sequence[str] | None = None
+    start: Any = None
+    end: Any = None
+    column: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    table: str | int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, KINDS)
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, [".", ","])
+        if self.assets is not None:
+            names = [self.assets] if isinstance(self.assets, str) else self.assets
+            object.__setattr__(self, "assets", tuple(dict.fromkeys(map(str, names))))
+
+    def refuse(self, what: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise StvolError(f"{name} is not used with {what}.")
+
+    def positions(self, names: Sequence[str], where: str) -> list[int]:
+        """Of the assets asked for."""
+        position = {name: n for n, name in enumerate(names)}
+        for name in self.assets or ():
+            if name not in position:
+                raise StvolError(f"{where} has no asset {name!r}. {suggestion(name, names)}")
+        return [position[name] for name in self.assets or names]
+
+
+@dataclass
+class Source:
+    """The numbers as the file has them, in the order of time."""
+
+    name: str
+    time: pd.Index
+    assets: pd.Index
+    block: Callable[[int, int], np.ndarray]  # (time, asset) for a range of assets
+    hint: str | None = None  # "prices" or "returns", if the file says which
+    fields: list[str] = field(default_factory=list)  # the columns chosen, such as Adj Close
+    notes: list[str] = field(default_factory=list)
+    lazy: Any = None  # all of it as a Dask array, if it comes from a store
+    url: str | None = None
+
+    @property
+    def width(self) -> int:
+        return max(_BLOCK_CELLS // len(self.time), 1)
+
+    def ranges(self) -> list[tuple[int, int]]:
+        count = len(self.assets)
+        return [(first, min(first + self.width, count)) for first in range(0, count, self.width)]
