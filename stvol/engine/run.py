@@ -80,6 +80,7 @@ def _run_into_zarr(job: Job, execution: Execution, store: Store) -> xr.Dataset:
 
 def _fill(job: Job, execution: Execution, store: Store, chunks: Mapping[str, int]) -> None:
     shapes, marks = job.shapes(), store.group()[job.mark]
+    chunks = {dim: chunks[dim] for dim in job.chunks}  # a later stage may split fewer dimensions
     regions = job.regions(chunks)
     if marks.nchunks_initialized:
         dims = shapes.variables[job.mark]

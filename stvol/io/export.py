@@ -70,7 +70,8 @@ def export(
 def main_table(result: xr.Dataset) -> list[str]:
     dims = set(result[next((name for name in _ANCHORS if name in result), "status")].dims)
     daily = {"time"} & dims
-    return [str(name) for name, each in result.data_vars.items() if daily <= set(each.dims) <= dims]
+    names = [str(name) for name, each in result.data_vars.items() if daily <= set(each.dims) <= dims]
+    return sorted(names, key=lambda name: (-result[name].ndim, result[name].dtype.kind not in "fiu", name))
 
 
 def csv_text(frame: pd.DataFrame, header: bool = True) -> str:
