@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from stvol.cli import stored
+from stvol.cli import baskets, stored
 from stvol.cli.flags import (
     Overwrite,
     Result,
@@ -200,7 +200,7 @@ def demo(folder: Annotated[str, Option("--out", "-o", help="Where the fit and it
     load_job(str(files("stvol.cli") / "demo.toml"), where, {}).run()
 
 
-for command in (stored.show, stored.report, stored.export, stored.table):
+for command in (stored.show, stored.report, stored.export, stored.table, *baskets.COMMANDS):
     app.command()(command)
 
 

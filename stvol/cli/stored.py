@@ -12,10 +12,14 @@ from stvol.errors import StvolError, listing, suggestion
 
 
 def show(
-    result: Result, asset: Annotated[str | None, Option(help="Show one asset of a panel in full.")] = None
+    result: Result,
+    asset: Annotated[str | None, Option(help="Show one asset of a panel in full.")] = None,
+    basket: Annotated[str | None, Option(metavar="A/B", help="Show one of many baskets in full.")] = None,
 ) -> None:
     """Summarise a stored result, finished or not."""
     found = stvol.open_result(result)
+    if basket is not None:
+        found = stvol.multivariate.select_basket(found, basket)
     if asset is not None:
         names = [str(name) for name in found["asset"].values] if "asset" in found["status"].dims else []
         if asset not in names:

@@ -101,7 +101,8 @@ def _day(days: pd.Index, date: Any) -> Any:
     if date is None:
         return days[-1]
     try:
-        label = pd.Timestamp(date) if isinstance(days, pd.DatetimeIndex) else date
+        label = int(date) if days.dtype.kind == "i" and isinstance(date, str) else date
+        label = pd.Timestamp(date) if isinstance(days, pd.DatetimeIndex) else label
         return days[days.get_loc(label)]
     except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError) as error:
         raise StvolError(f"{date!r} is not one of the fit's days, which run from {days[0]} to {days[-1]}.") from error

@@ -41,6 +41,10 @@ class Climb(BasketProblem):
     def table(self) -> ParameterTable:
         return self.spec.searched
 
+    @property
+    def evidence(self) -> np.ndarray:
+        return self.nobs * self.spec.sharpness()
+
     def check_estimable(self) -> None:
         """The returns have been checked before the first step."""
 

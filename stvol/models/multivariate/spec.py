@@ -64,6 +64,10 @@ class Spec(ABC):
     def turbulence(self, matrices: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """What orders the regimes, for packed matrices of the rows."""
 
+    def sharpness(self) -> np.ndarray:
+        """How much more than usual a day says about each searched parameter; it scales the search's first steps."""
+        return np.ones(self.searched.size)
+
     def recurrence(self, constants: Arrays, columns: int, slopes: str) -> Recurrence:
         if (columns, slopes) not in self._recurrences:
             shapes = {name: values.shape for name, values in constants.items()}

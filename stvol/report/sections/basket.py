@@ -70,5 +70,5 @@ def _many(result: xr.Dataset) -> list[Part]:
         "dropped days": result["dropped_days"].to_numpy(),
     }
     frame = pd.DataFrame(columns, index=result.indexes["basket"]).dropna().sort_values("correlation", ascending=False)
-    hint = "One basket in full: stvol.summary(stvol.multivariate.select_basket(fit, NAME))."
+    hint = "One basket in full: stvol show --basket NAME, or stvol.multivariate.select_basket(fit, NAME)."
     return [shortened("Most correlated on the next day", frame, 5), hint]

@@ -49,7 +49,7 @@ def sample(model: Model, panel: Panel, weights: Any, exog: Any) -> tuple[Sample,
 
 def restore(result: xr.Dataset) -> tuple[Sample, pd.Index]:
     if "basket" in result.dims:
-        raise StvolError("This result holds many baskets; choose one with stvol.multivariate.select_basket.")
+        raise StvolError("This result holds many baskets; choose one with --basket or multivariate.select_basket.")
     if "returns" not in result:
         raise StvolError("This fit was made with paths=False, so it lacks its returns; use stvol.evaluate first.")
     returns = result["returns"].transpose("time", "asset").to_numpy()

@@ -19,6 +19,7 @@ from stvol.models.multivariate.spec import MOST_ASSETS_SEARCHED_JOINTLY, MOST_SE
 
 FILTERS = {"collapse": Collapse, "kalman-regime": KalmanRegime, "kalman-varma": KalmanVarma}
 STRUCTURES = ("full", "diagonal", "scalar")
+FEW_ASSETS = 4
 
 _MOST_ASSETS_UNTARGETED = 10  # by default
 _MOST_ASSETS_KALMAN = 5
@@ -120,6 +121,15 @@ class BekkSpec(Spec):
 
     def turbulence(self, matrices: np.ndarray, scales: np.ndarray) -> np.ndarray:
         return diagonal(matrices) @ scales**-2.0
+
+    def sharpness(self) -> np.ndarray:
+        """With many assets the memory is pinned down so tightly that a search would spend most of its steps on that."""
+        sharpness = super().sharpness()
+        if self.assets > FEW_ASSETS:
+            for name in self.terms:
+                reach = self.assets**2 / len(self.names[name])  # the entries of the covariance that each one moves
+                sharpness[self.slots(name)] = reach * (50.0 if name[0] == "B" else 2.0)
+        return sharpness
 
     def roots(self, theta: np.ndarray) -> np.ndarray:
         """C in each regime."""

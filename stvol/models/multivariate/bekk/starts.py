@@ -6,7 +6,7 @@ import numpy as np
 
 from stvol.core.traced.recurrence import Arrays
 from stvol.models.multivariate.algebra import outer, unvech, vech
-from stvol.models.multivariate.bekk.spec import BekkSpec
+from stvol.models.multivariate.bekk.spec import FEW_ASSETS, BekkSpec
 
 
 class _Guess(NamedTuple):
@@ -28,7 +28,7 @@ _SINGLE = ((0.05, 0.93), (0.1, 0.8), (0.02, 0.97), (0.15, 0.4))
 
 
 def default_count(spec: BekkSpec) -> int:
-    return 4 if spec.regimes == 1 or spec.assets > 4 else 16 if spec.assets == 2 else 8
+    return 4 if spec.regimes == 1 or spec.assets > FEW_ASSETS else 16 if spec.assets == 2 else 8
 
 
 def starts(spec: BekkSpec, constants: Arrays, count: int, seed: int) -> np.ndarray:
@@ -42,6 +42,8 @@ def starts(spec: BekkSpec, constants: Arrays, count: int, seed: int) -> np.ndarr
         plain = number < len(_GUESSES)
         guess = _plain_guess(spec, number) if plain else _random_guess(rng)
         shock, memory, level, staying[number] = (np.linspace(*pair, spec.regimes) for pair in guess)
+        if spec.assets > FEW_ASSETS:  # a day's x x' has rank one, so a large matrix learns from it slowly
+            shock, memory = shock * FEW_ASSETS / spec.assets, 1 - (1 - memory) * FEW_ASSETS / spec.assets
         level = level if spec.regimes > 1 else np.ones(1)
         if spec.targeting:
             if spec.regimes > 1:
