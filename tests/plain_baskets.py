@@ -61,9 +61,8 @@ def bekk_regimes(model, params, n):
         d, intercept = matrix("D", k), matrix("C", k) @ matrix("C", k).T
         if "S_1_1" in params:
             s = matrix("S", k) + np.tril(matrix("S", k), -1).T
-            intercept = value(params, "level", k, 1.0) * (
-                s - sum(m @ s @ m.T for m in a + b) - d @ negative_moment(s) @ d.T
-            )
+            matched = s - sum(m @ s @ m.T for m in a + b) - d @ negative_moment(s) @ d.T
+            intercept = matched if model.regimes == 1 else value(params, "level", k) * s
         mu = np.array([value(params, f"mu_{i + 1}", k) for i in range(n)])
         regimes.append(SimpleNamespace(intercept=intercept, a=a, b=b, d=d, mu=mu, nu=value(params, "nu", k, None)))
     return regimes

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from stvol.core.domains import Domain
 from stvol.core.parameters import Limit, Parameter, ParameterTable
 from stvol.core.traced.recurrence import Arrays, Days, Filter, Recurrence, follow_directly
 from stvol.errors import StvolError
@@ -17,8 +16,6 @@ MOST_PARAMETERS_WITH_COVARIANCE = 1000
 MOST_SEARCHED = 320
 MOST_ASSETS_SEARCHED_JOINTLY = 60
 MOST_ASSETS_TRACED = 30  # to follow a filter on more, LAPACK is quicker
-
-MULTIPLE = Domain(0.0, closed=False, search=(1e-3, 1e3), resolution=(1e-2, 1e3))
 
 
 class Spec(ABC):

@@ -141,7 +141,7 @@ def test_a_warm_start_stays_on_its_optimum(model):
 def test_signs_are_reported_positive_whatever_the_start():
     model, data = MSBEKK(1, mean="zero"), sample(indices())
     cold = Estimator().fit(model, data).record
-    assert_allclose(model.canonical(-cold["params"], data.design), cold["params"])
+    assert_allclose(model.nearest(-cold["params"], cold["params"], data.design), cold["params"])
     turned = Estimator().fit(model, data, Warm(cold["params"] * np.repeat([1, -1, 1], [3, 4, 4]))).record
     assert_allclose(turned["params"], cold["params"], atol=1e-5)
     assert_allclose(turned["param_cov"], cold["param_cov"], rtol=0.02, atol=1e-7)
@@ -167,3 +167,22 @@ def test_a_regime_that_collapses_onto_stale_prices_is_no_estimate():
     fit = stvol.fit(MSBEKK(mean="zero"), returns)
     assert "collapses" in fit.message.item()
     assert np.isfinite(fit.loglik)
+
+
+def test_the_error_of_a_vanished_root_follows_the_likelihood():
+    model, returns = MSBEKK(2, mean="zero"), indices().values[:1000]
+    fit = stvol.fit(model, returns)
+    assert "C_2_2[2] reached zero" in fit.message.item()
+    moved = fit.params.to_series().to_dict() | {"C_2_2[2]": 0.1 * fit.std_error.sel(param="C_2_2[2]").item()}
+    assert fit.loglik - stvol.evaluate(model, returns, moved).loglik == pytest.approx(0.1**2 / 2, rel=0.05)
+
+
+def test_a_targeted_bekk_of_many_assets_keeps_the_samples_covariance():
+    model = MSBEKK(1, "diagonal")
+    truth = {name: {"A": 0.15, "B": 0.97}.get(name[0], value) for name, value in typical_params(model, 11).items()}
+    returns = stvol.simulate(model, truth, 1500).returns.values
+    fit = stvol.fit(model, returns)
+    assert fit.status.item() == "ok"
+    assert_allclose(fit.unconditional_covariance, np.cov(returns.T, bias=True), atol=1e-8)
+    assert fit.loglik > stvol.evaluate(model, returns, truth).loglik
+    assert np.linalg.eigvalsh(fit.covariance).min() > 0

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from stvol.core.traced.recurrence import Arrays
+from stvol.errors import listing
 from stvol.models.base import Estimate, Estimator, Model, Record, Sample, Warm
 from stvol.models.multivariate import steps
-from stvol.models.multivariate.algebra import outer, vech
+from stvol.models.multivariate.algebra import outer, packing, vech
 from stvol.models.multivariate.bekk import starts
 from stvol.models.multivariate.bekk.problem import BekkProblem
 from stvol.models.multivariate.bekk.spec import BekkSpec
@@ -17,6 +18,7 @@ from stvol.models.multivariate.climb import Climb
 from stvol.models.multivariate.moments import negative_share
 
 _SET_ASIDE = "A higher likelihood was set aside as no estimate: there a regime's covariance collapses."
+_VANISHED = 1e-4  # of the asset's standard deviation
 
 
 def estimate(model: Model, problem: BekkProblem, sample: Sample, estimator: Estimator, warm: Warm | None) -> Estimate:
@@ -38,6 +40,7 @@ def estimate(model: Model, problem: BekkProblem, sample: Sample, estimator: Esti
     if "influence" in found:
         kept = {name: found[name] for name in ("std_error", "param_cov", "influence")}
         record |= _two_step_errors(problem, climb, first, found) if spec.first_count else kept
+        record |= {} if spec.targeting else _vanished_roots(problem, record, found["bread"])
     record["message"] = f"{note} {record['message']}".strip()
     return Estimate(record, warm._replace(theta=np.concatenate([first, warm.theta])))
 
@@ -90,6 +93,19 @@ def _resigned(record: Record, theta: np.ndarray) -> Record:
     signs = np.where(theta == record["params"], 1.0, -1.0)
     factors = {"influence": signs[:, None], "param_cov": np.outer(signs, signs), "bread": np.outer(signs, signs)}
     return record | {"params": theta} | {name: record[name] * factors[name] for name in factors if name in record}
+
+
+def _vanished_roots(problem: BekkProblem, record: Record, bread: np.ndarray) -> Record:
+    """Where the diagonal of C is zero so is each day's score, and the sandwich with it. The Hessian's error serves."""
+    spec, covariance = problem.spec, record["param_cov"].copy()
+    slots = spec.slots("C")[:, packing(spec.assets).diagonal] + spec.first_count
+    zero = np.unique(slots[(record["params"][slots] < _VANISHED * problem.scales) & (record["std_error"][slots] >= 0)])
+    if not len(zero):
+        return {}
+    covariance[zero, zero] = bread.diagonal()[zero - spec.first_count]
+    note = f"C C' is singular, as {listing(np.array(spec.table.names)[zero])} reached zero."
+    errors = {"param_cov": covariance, "std_error": np.sqrt(np.abs(covariance.diagonal()))}
+    return errors | {"message": f"{record['message']} {note}".strip()}
 
 
 def _two_step_errors(problem: BekkProblem, climb: Climb, first: np.ndarray, found: Record) -> Record:

@@ -7,7 +7,7 @@ import numpy as np
 from stvol.core import markov
 from stvol.core.traced.recurrence import Arrays
 from stvol.models.base import Record, Unfit
-from stvol.models.multivariate.algebra import unvech
+from stvol.models.multivariate.algebra import Root, unvech
 from stvol.models.multivariate.bekk.spec import BekkSpec
 from stvol.models.multivariate.moments import long_run, pooled
 from stvol.models.multivariate.paths import draw_paths
@@ -54,6 +54,8 @@ def simulate(
 def _checked_process(spec: BekkSpec, theta: np.ndarray, constants: Arrays) -> Process:
     process = spec.process(theta, constants)
     with np.errstate(invalid="ignore"):
+        if "target" in constants and not np.isfinite(Root(constants["target"]).log_determinant()):
+            raise Unfit("The target S is not positive definite.")
         if not np.isfinite(process.penalty):
             raise Unfit("At these parameters the targeted intercept S - A S A' - B S B' is not positive definite.")
     return process

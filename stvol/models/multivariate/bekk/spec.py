@@ -15,7 +15,7 @@ from stvol.models.multivariate.filters import Collapse
 from stvol.models.multivariate.kalman import KalmanRegime, KalmanVarma
 from stvol.models.multivariate.moments import negative_share
 from stvol.models.multivariate.process import Process
-from stvol.models.multivariate.spec import MOST_ASSETS_SEARCHED_JOINTLY, MOST_SEARCHED, MULTIPLE, Spec, entry_names
+from stvol.models.multivariate.spec import MOST_ASSETS_SEARCHED_JOINTLY, MOST_SEARCHED, Spec, entry_names
 
 FILTERS = {"collapse": Collapse, "kalman-regime": KalmanRegime, "kalman-varma": KalmanVarma}
 STRUCTURES = ("full", "diagonal", "scalar")
@@ -25,6 +25,7 @@ _MOST_ASSETS_UNTARGETED = 10  # by default
 _MOST_ASSETS_KALMAN = 5
 # Signs are left free, so that the search meets no wall; a fit is reported with positive ones.
 _MEAN, _ROOT, _SHOCK, _MEMORY = real(0.1), real(0.1), real(0.1), real(0.1)
+_LEVEL = Domain(0.0, closed=False, search=(1e-7, 1e3), resolution=(1e-3, 1e3))
 
 
 class BekkSpec(Spec):
@@ -57,7 +58,7 @@ class BekkSpec(Spec):
         first, searched = (mean, []) if self.demeaned else ([], mean)
         if self.targeting:
             first += declare("S", Domain(), unit[at.row] + unit[at.column])
-            searched += [Parameter("level", MULTIPLE)] * (model.regimes > 1)
+            searched += [Parameter("level", _LEVEL)] * (model.regimes > 1)
         else:
             searched += declare("C", _ROOT, unit[at.row])
         for name in self.terms:
@@ -101,20 +102,20 @@ class BekkSpec(Spec):
         entries = np.stack([theta[self.slots(name)] for name in self.terms], axis=1)
         full = self.structure == "full"
         weights = sandwich(entries.reshape(*entries.shape[:2], self.assets, -1)) if full else outer(entries)
-        if self.targeting:
-            intercept = constants["target"]
+        matched = self.targeting and self.regimes == 1
+        if matched:
+            intercept = constants["target"][None]
             for name, weight in zip(self.terms, weights.swapaxes(0, 1), strict=True):
                 target = constants["negative" if name == "D" else "target"]
                 intercept = intercept - (weight @ target if full else weight * target)
-            intercept = intercept * self.values(theta, "level") if self.regimes > 1 else intercept
+        elif self.targeting:  # matching each regime to the target would rule out a brief explosive one
+            intercept = self.values(theta, "level") * constants["target"]
         else:
             root = self.roots(theta)
             intercept = vech(root @ root.swapaxes(1, 2))
         nu = self.values(theta, "nu")[:, 0] if self.heavy_tailed else None
         opening = np.broadcast_to(opening, intercept.shape)
-        return Process(
-            self.transition(theta), mean, intercept, weights, self.order, opening, nu, guarded=self.targeting
-        )
+        return Process(self.transition(theta), mean, intercept, weights, self.order, opening, nu, guarded=matched)
 
     def filter(self, process: Process) -> Filter:
         return self._filter(process)

@@ -25,9 +25,12 @@ _GUESSES = (
     _Guess((0.08, 0.05), (0.8, 0.93), (0.5, 3.0), (0.97, 0.95)),
 )
 _SINGLE = ((0.05, 0.93), (0.1, 0.8), (0.02, 0.97), (0.15, 0.4))
+_MANY_ASSETS = 10
 
 
 def default_count(spec: BekkSpec) -> int:
+    if spec.regimes == 1 and spec.structure != "full" and spec.assets > _MANY_ASSETS:
+        return 2  # all starts end on one hill, and the far ones take five times as long
     return 4 if spec.regimes == 1 or spec.assets > FEW_ASSETS else 16 if spec.assets == 2 else 8
 
 
@@ -45,11 +48,11 @@ def starts(spec: BekkSpec, constants: Arrays, count: int, seed: int) -> np.ndarr
         if spec.assets > FEW_ASSETS:  # a day's x x' has rank one, so a large matrix learns from it slowly
             shock, memory = shock * FEW_ASSETS / spec.assets, 1 - (1 - memory) * FEW_ASSETS / spec.assets
         level = level if spec.regimes > 1 else np.ones(1)
-        if spec.targeting:
-            if spec.regimes > 1:
-                theta[spec.searched.slots("level")[:, 0]] = level
-        else:
-            theta[spec.slots("C")] = np.sqrt(level * (1 - shock - memory * bool(spec.order[1])))[:, None] * vech(root)
+        intercept = level * (1 - shock - memory * bool(spec.order[1]))
+        if not spec.targeting:
+            theta[spec.slots("C")] = np.sqrt(intercept)[:, None] * vech(root)
+        elif spec.regimes > 1:
+            theta[spec.searched.slots("level")[:, 0]] = intercept
         for name in spec.terms:
             entries = np.sqrt((memory if name[0] == "B" else shock) * _share(spec, name))[:, None]
             if spec.structure != "scalar":

@@ -13,12 +13,13 @@ from stvol.models.base import Design, Model, Unfit
 from stvol.models.multivariate.algebra import Root, correlation, mean_correlation, outer, packing, unvech, vech
 from stvol.models.multivariate.filters import Collapse, Constant
 from stvol.models.multivariate.process import Process
-from stvol.models.multivariate.spec import MOST_ASSETS_SEARCHED_JOINTLY, MOST_SEARCHED, MULTIPLE, Spec, entry_names
+from stvol.models.multivariate.spec import MOST_ASSETS_SEARCHED_JOINTLY, MOST_SEARCHED, Spec, entry_names
 
 _MOST_ASSETS_UNTARGETED = 8  # these two by default
 _MOST_ASSETS_IN_FULL = 30
 
 _CORRELATION = Domain(-1.0, 1.0, closed=False, search=(-1 + 1e-6, 1 - 1e-6), resolution=(1e-3, 1e-3))
+_FACTOR = Domain(0.0, closed=False, search=(1e-3, 1e3), resolution=(1e-2, 1e3))
 _REACTION = Domain(0.0, search=(0.0, 1.0), resolution=(3e-3, 1.0))
 _STATIONARY = Limit((("a", 1.0, None), ("b", 1.0, None)), 1 - 1e-6, "a + b must be below 1")
 
@@ -46,7 +47,7 @@ class CorrelationSpec(Spec):
         first = [Parameter(label, entry.parameter.domain) for label, entry in zip(labels, own.entries * n, strict=True)]
         held = {label: value for label, value in zip(labels, np.tile(own.fixed, n), strict=True) if not np.isnan(value)}
         rho = [Parameter(name, _CORRELATION, group="rho") for name in self.correlations]
-        searched = [Parameter("factor", MULTIPLE)] * (model.regimes > 1) if self.targeting else rho
+        searched = [Parameter("factor", _FACTOR)] * (model.regimes > 1) if self.targeting else rho
         searched += [Parameter("a", _REACTION), Parameter("b", MEMORY_WEIGHT)] * self.dynamic
         searched += DISTRIBUTIONS[model.dist].parameters
         super().__init__(model, n, first + rho * self.targeting, searched, [_STATIONARY] * self.dynamic, held)
