@@ -1,6 +1,6 @@
 """Tests of one series: returns, or a fit's standardised residuals. Each gives (statistic, p-value)."""
 
-import warnings
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -17,9 +17,6 @@ RESIDUAL_TESTS = ("li_mak", "weighted_li_mak", "pit_uniform", "pit_berkowitz")
 
 _BDS_DAYS = 3000  # its memory grows with the square
 _FEWEST_DAYS = 30
-
-# About the classes of its results, which we read by position. Set once, as catch_warnings is not safe in threads.
-warnings.filterwarnings("ignore", category=FutureWarning, module=r"statsmodels\.|stvol\.analysis\.diagnostics")
 
 
 def describe(x: np.ndarray) -> list[float]:
@@ -45,11 +42,11 @@ def run_tests(
 
     tests: dict[str, Callable[[], Any]] = {
         "jarque_bera": lambda: stats.jarque_bera(x),
-        "adf": lambda: adfuller(x, maxlag=lags, autolag="AIC"),
+        "adf": lambda: adfuller(x, maxlag=lags, autolag="AIC", **_as_tuple(adfuller)),
         "variance_break": lambda: variance_break(x),
         "ljung_box": lambda: acorr_ljungbox(x, lags=[lags]).to_numpy()[0],
         "ljung_box_squares": lambda: acorr_ljungbox(x * x, lags=[lags]).to_numpy()[0],
-        "arch_lm": lambda: het_arch(x - x.mean(), nlags=lags),
+        "arch_lm": lambda: het_arch(x - x.mean(), nlags=lags, **_as_tuple(het_arch)),
         "bds": lambda: bds(x[-_BDS_DAYS:], max_dim=2),
     }
     if shock_lags is not None:
@@ -60,6 +57,11 @@ def run_tests(
     with np.errstate(all="ignore"):
         results = {name: tests[name]() for name in names if name in tests}
     return {name: (float(result[0]), float(result[1])) for name, result in results.items()}
+
+
+def _as_tuple(test: Callable[..., Any]) -> dict[str, bool]:
+    """Newer statsmodels warns unless it is told which form of result to give."""
+    return {"result_object": False} if "result_object" in inspect.signature(test).parameters else {}
 
 
 def variance_break(x: np.ndarray) -> Test:

@@ -1,5 +1,6 @@
 """How errors, warnings and notices reach the terminal. Results go to standard output, all else to standard error."""
 
+import io
 import os
 import signal
 import sys
@@ -27,6 +28,8 @@ def guarded() -> Iterator[None]:
             show_others(message, category, *where, **more)
 
     warnings.showwarning = show
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name need not fit the terminal's code page
     try:
         yield
     except (StvolError, OSError, MemoryError) as error:

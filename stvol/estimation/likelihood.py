@@ -58,7 +58,7 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> 
     starts = box.points(problem.starts(count, settings.seed) if warm is None else np.atleast_2d(warm.theta))
     curvature = _first_guess(problem) if warm is None or warm.curvature is None else warm.curvature
     optimum = _ranked(_climb(objective, starts, curvature))[0]
-    polishing = warm is None or settings.errors != "none"
+    polishing = warm is None or warm.curvature is None or settings.errors != "none"
     fit = _conclude(problem, optimum, settings.errors, polishing)
     if flaw := problem.flaw(fit.record):
         fit = _avoid_flaw(problem, settings, flaw) or fit._replace(record=_flagged(fit.record, flaw))

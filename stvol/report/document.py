@@ -72,7 +72,7 @@ def cell(value: Any) -> str:
         if np.isnan(value):
             return "–"
         whole = abs(value) < 1e15 and value == int(value)
-        return f"{value:,.0f}" if whole else f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:.4g}"
+        return f"{value:,.0f}" if whole else f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:#.4g}"
     # A name from a user's file must not be able to drive the terminal.
     return "".join(letter if letter.isprintable() else " " for letter in str(value))
 

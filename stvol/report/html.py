@@ -41,6 +41,8 @@ def report(result: Any, path: str | os.PathLike[str] = "report.html", *, overwri
     troubles = [part for part in rest if isinstance(part, Table) and part.title == "Not ok"]
     answer = (risk_parts(result) if result.attrs["kind"] == "fit" else [rest.pop(0)] if rest else []) + troubles
     heading, *facts = str(lead).splitlines()
+    if heading.endswith(" pending") and ": " in heading:
+        heading, facts[:0] = heading.rpartition(": ")[0], [heading.rpartition(": ")[2]]
     template = (files("stvol.report") / "page.html").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
     text = page.render(

@@ -113,6 +113,7 @@ class ScoreWindows:
             self.shapes.put(arrays, record, where | {"time": rows})
         return arrays
 
+    @np.errstate(all="ignore")  # a forecast that diverges is NaN, and is not scored
     def _score(self, whole: Sample, dates: pd.Index, thetas: np.ndarray) -> Record:
         positions, levels = self.outlook.positions, np.array(self.outlook.levels)
         returns = positions.project(whole.returns.reshape(len(dates), -1)[self.windows.length :])
@@ -139,8 +140,7 @@ class ScoreWindows:
             days = np.arange(number * step, min((number + 1) * step, len(returns)))
             try:
                 sample = self.windows.cut(whole, dates, number, ahead=len(days) - 1)
-                with np.errstate(all="ignore"):
-                    law = self._problem(sample).predictive(thetas[number], self.outlook.positions.matrix)
+                law = self._problem(sample).predictive(thetas[number], self.outlook.positions.matrix)
                 if law is None:
                     for day in days:
                         self._simulate_day(_first_days(sample, day - days[-1]), thetas[number], found, day)
@@ -152,9 +152,8 @@ class ScoreWindows:
         used = ~np.isnan(found["window_in_use"])
         if laws:
             law = Mixture.concatenate(laws)
-            with np.errstate(all="ignore"):
-                exact = mixture_risk(law, self.outlook.levels)._asdict() | {"mean": law.mean, "variance": law.variance}
-                exact |= {"pit": law.cdf(returns[used]), "log_score_loss": -law.log_pdf(returns[used])}
+            exact = mixture_risk(law, self.outlook.levels)._asdict() | {"mean": law.mean, "variance": law.variance}
+            exact |= {"pit": law.cdf(returns[used]), "log_score_loss": -law.log_pdf(returns[used])}
             for name in exact.keys() & found.keys():
                 found[name][used] = exact[name]
         return len(np.unique(found["window_in_use"][used]))

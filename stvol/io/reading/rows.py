@@ -13,7 +13,7 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import IO, Any, TypeAlias
 
@@ -51,7 +51,7 @@ class Sheet:
     rows: Iterator[Row]
     name: str = ""
     delimiter: str | None = None  # None where cells are typed, or lines are not split
-    notes: list[str] = field(default_factory=list)
+    legacy: bool = False  # not UTF-8, and no encoding was named
 
 
 @contextmanager
@@ -108,8 +108,7 @@ def _text(file: IO[bytes], head: bytes, name: str, options: Options) -> Sheet:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = declared[1] if declared else _delimiter(lines)
     legacy = encoding is None and "\ufffd" in head[: head.rfind(b"\n")].decode("utf-8", "replace")
-    notes = ["text taken as Windows-1252 (--encoding names another)"] * legacy
-    return Sheet(_split(chain(["\n"] if declared else lines[:1], lines[1:], text), delimiter), "", delimiter, notes)
+    return Sheet(_split(chain(["\n"] if declared else lines[:1], lines[1:], text), delimiter), "", delimiter, legacy)
 
 
 def _delimiter(lines: list[str]) -> str | None:

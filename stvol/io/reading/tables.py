@@ -72,9 +72,18 @@ def tables(sheet: Sheet, where: str) -> Iterator[Table]:
         )[0][0]
         header = _header(above, body[0], column, width)
         width = max([width, *map(_filled, header)])
+        if header and sheet.delimiter:  # so that a cell beyond the header is a fault
+            width = min(width, max(map(len, header)))
         titles = [" ".join(cells).strip() for cells in above[: len(above) - len(header)]]
         header = [[cell.strip() for cell in [*row, *[""] * width][:width]] for row in header]
         table = Table(where, sheet, titles[-1] if titles else "", header, width, column)
+        if (
+            above
+            and column is not None
+            and _lacks_date(above[-1], column)
+            and re.search(r"\d[.,]\d", "|".join(above[-1][column + 1 :]))
+        ):
+            raise table.fault(head[first - 1][0], column, above[-1][column], "is not a date")
         table.body = _body(stream, table, _data_test(body[0], column), above[len(titles) :])
         yield table
         deque(table.body, maxlen=0)
@@ -105,12 +114,9 @@ def _first_data_row(head: list[Row]) -> tuple[int | None, int | None]:
         named = {c for row in rows[max(n - 3, 0) : n] for c in probed if c < len(row) and plain(row[c]) in DATE}
         candidates = [c for c in probed if _dated(rows[n:], c, c in named, c == 0 or not cells[0].strip())]
         for c in sorted(candidates, key=lambda c: (is_number(cells[c]), c not in named)):
-            others = cells[:c] + cells[c + 1 :]
-            continued = not following or (
-                c < len(following[0]) and (is_date(following[0][c]) or is_number(following[0][c]))
-            )
-            if (any(map(is_number, others)) or (continued and others and all(map(is_missing, others)))) and (
-                continued or n
+            below = following[0][c] if following and c < len(following[0]) else ""
+            if (is_date(below) and len(cells) > 1) or (
+                any(map(is_number, cells[:c] + cells[c + 1 :])) and (n or not following or is_number(below))
             ):
                 return n, c
         if numeric is None and not _names_only(cells, following):

@@ -96,9 +96,12 @@ class _Collected:
         else:
             self.dates.append(np.arange(sum(map(len, texts))))
         self.plans.append(columns)
-        self.notes += table.sheet.notes + [f"{table.skipped:,} line{'s' * (table.skipped > 1)} of text skipped"] * bool(
-            table.skipped
-        )
+        self.notes += [f"{table.skipped:,} line{'s' * (table.skipped > 1)} of text skipped"] * bool(table.skipped)
+        if table.sheet.legacy and (guessed := [name for name in self.assets if not name.isascii()]):
+            message = (
+                f"{table.where} is not UTF-8. As Windows-1252 it names {listing(guessed, 3)}; if not, give --encoding."
+            )
+            warnings.warn(message, StvolWarning, 2)
         if early := [line for length, line in short.items() if length <= max(names, default=-1)]:
             message = f"{table.where}: row {min(early)} ends early, and the cells that it lacks count as missing."
             warnings.warn(message, StvolWarning, 2)
