@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-cluster lint
 
 demo: $(VENV)/installed
 	$(BIN)/stvol run configs/demo.toml
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/cluster
+
+test-cluster: $(VENV)/installed-dev-cluster
+	$(BIN)/pytest -rs tests/cluster
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -26,3 +29,7 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ $(VENV)/installed
+
+$(VENV)/installed-dev-cluster: $(VENV)/installed-dev
+	$(BIN)/python -m pip install --quiet --editable '.[dev-cluster]'
+	touch $@
