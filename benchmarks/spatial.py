@@ -1,31 +1,20 @@
-"""The spatial family's speed, memory and statistical accuracy.
+"""The spatial family's speed, memory and statistical accuracy."""
 
-python benchmarks/spatial.py speed          against the paper's method written plainly, and spreg if installed
-python benchmarks/spatial.py table          Khoo et al.'s nine designs, 100 times each, on two threads
-python benchmarks/spatial.py accuracy       RMSE, bias with missing cells, and coverage on their design
-python benchmarks/spatial.py determinant    the large-network log-determinant against sparse LU
-python benchmarks/spatial.py write FOLDER   simulate stores of 10,000 and 100,000 locations (2.2 GB)
-python benchmarks/spatial.py large FOLDER   fit those, each in a new process; --paths also stores every variance
-"""
-
-import argparse
 import contextlib
 import io
-import json
 import subprocess
 import sys
-import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from measure import ROOT, in_new_process, main, show, timed
 from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
-from threadpoolctl import threadpool_limits
 
 import stvol
 from stvol.estimation.estimator import Estimator
@@ -43,16 +32,6 @@ PUBLISHED |= {"rho[1]": 0.035, "gamma[1]": 0.009, "delta[1]": 0.042, "mu[1]": 0.
 GAUSSIAN, EXACT = stvol.MSSpatialARCH(), stvol.MSSpatialARCH(likelihood="exact")
 GRIDS = {10_000: (100, 100), 100_000: (250, 400)}
 DAYS = 2500
-
-
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The median time, and the result."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - started)
-    return float(np.median(times)), result
 
 
 def plain_fit(returns: np.ndarray, w: np.ndarray) -> float:
@@ -90,6 +69,7 @@ def fresh_fit(model: Any, returns: np.ndarray, w: Any) -> xr.Dataset:
 
 
 def speed() -> None:
+    """Against the paper's method written plainly, and against spreg if it is installed."""
     w = stvol.weights.queen(10, 10)
     samples = [stvol.simulate(GAUSSIAN, TRUTH, 500, weights=w, seed=seed).returns.values for seed in range(5)]
     fresh_fit(GAUSSIAN, samples[0], w)
@@ -137,15 +117,16 @@ def replicate(model: Any, side: int, days: int, count: int, missing: float = 0.0
     return {name: pd.DataFrame(values, columns=table.names)[list(PUBLISHED)] for name, values in frames.items()}
 
 
-def table() -> None:
-    replicate(GAUSSIAN, 6, 200, 2)
-    designs = [(side, days) for side in (6, 7, 10) for days in (200, 300, 500)]
-    seconds, runs = timed(lambda: {(side**2, days): replicate(GAUSSIAN, side, days, 100) for side, days in designs})
-    print(pd.DataFrame({key: (run["error"] ** 2).mean() ** 0.5 for key, run in runs.items()}).round(3))
-    print(f"RMSEs of 900 simulations and fits, in {seconds:.1f} s")
+def table(folder: Path) -> None:
+    """The whole command for Khoo et al.'s Table 1, 900 fits, on two threads."""
+    command = [sys.executable, "-m", "stvol", "run", ROOT / "configs/papers/khoo_table1.toml", "--workers", "2"]
+    command += ["--out", folder / "khoo.zarr", "--overwrite"]
+    subprocess.run([*command, "--replications", "1"], check=True, capture_output=True)
+    print(f"{timed(lambda: subprocess.run(command, check=True))[0]:.1f} s")
 
 
 def accuracy(count: int = 1000) -> None:
+    """RMSE, bias with missing cells, and coverage on the paper's design."""
     cases = {
         "gaussian": (GAUSSIAN, 0.0),
         "exact": (EXACT, 0.0),
@@ -165,7 +146,8 @@ def accuracy(count: int = 1000) -> None:
 
 
 def determinant() -> None:
-    """An error e in the slope moves rho by T e se^2, and 1 / se^2 is about T tr(G^2 + G'G), G = W / (I - rho W)."""
+    """The large-network log-determinant against sparse LU."""
+    # An error e in the slope moves rho by T e se^2, and 1 / se^2 is about T tr(G^2 + G'G), G = W / (I - rho W).
     rng, rows = np.random.default_rng(0), {}
     networks = {
         "queen 100,000": stvol.weights.queen(250, 400),
@@ -186,6 +168,7 @@ def determinant() -> None:
 
 
 def write(folder: Path) -> None:
+    """Simulate the stores that `large` fits: 10,000 and 100,000 locations (2.2 GB)."""
     import zarr
 
     for size, grid in GRIDS.items():
@@ -208,52 +191,23 @@ def write(folder: Path) -> None:
                 target[done : done + days], held, done = held[:days], held[days:], done + days
 
 
-def large_once(folder: Path, size: int, paths: bool) -> None:
+def large_once(folder: Path, size: int, paths: bool) -> dict[str, Any]:
     returns = xr.open_zarr(folder / f"{size}.zarr", consolidated=False)["returns"]
     stvol.fit(GAUSSIAN, returns[:100, :1600].values, weights=stvol.weights.queen(40, 40))  # loads the kernels
     reading, _ = timed(lambda: returns.data.sum().compute(num_workers=2))
     options = {"store": folder / "fit.zarr", "overwrite": True} if paths else {}
     seconds, fit = timed(lambda: stvol.fit(GAUSSIAN, returns, stvol.weights.queen(*GRIDS[size]), workers=2, **options))
     truth = GAUSSIAN.table(Design()).vector(TRUTH)
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    found = {
-        "fit s": seconds,
-        "read s": reading,
-        "fit / read": seconds / reading,
-        "peak GB": int(peak.split()[1]) * 1024e-9,
-    }
-    found["largest |z|"] = float(np.abs((fit.params - truth) / fit.std_error).max())
-    print(json.dumps(found | {"status": fit.status.values.item()}))
+    found = {"fit s": seconds, "read s": reading, "fit / read": seconds / reading, "status": fit.status.values.item()}
+    return found | {"largest |z|": float(np.abs((fit.params - truth) / fit.std_error).max())}
 
 
-def large(folder: Path, paths: bool) -> None:
-    rows = {}
-    for size in GRIDS:
-        command = [sys.executable, __file__, "large", str(folder), "--size", str(size), *["--paths"] * paths]
-        rows[size] = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-    print(f"Two regimes, {DAYS} days, by locations; z is the error in standard errors")
-    print(pd.DataFrame.from_dict(rows, orient="index").round(2).to_string())
+def large(folder: Path, paths: bool = False) -> None:
+    """Fit each store in a new process; --paths also stores every variance."""
+    rows = {size: in_new_process(partial(large_once, folder, size, paths)) for size in GRIDS}
+    show(f"Two regimes, {DAYS} days, by locations; z is the error in standard errors", rows)
     print(f"Ten times the locations: {rows[100_000]['fit s'] / rows[10_000]['fit s']:.1f} times the time")
 
 
-def main() -> None:
-    studies = {"speed": speed, "table": table, "accuracy": accuracy, "determinant": determinant}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("study", choices=[*studies, "write", "large"])
-    parser.add_argument("folder", nargs="?", type=Path, default=Path("out/spatial_benchmark"))
-    parser.add_argument("--paths", action="store_true")
-    parser.add_argument("--size", type=int, choices=GRIDS, help="fit one store, in this process")
-    args = parser.parse_args()
-    with threadpool_limits(1):
-        if args.study in studies:
-            studies[args.study]()
-        elif args.study == "write":
-            write(args.folder)
-        elif args.size:
-            large_once(args.folder, args.size, args.paths)
-        else:
-            large(args.folder, args.paths)
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, speed, table, accuracy, determinant, write, large)

@@ -6,6 +6,7 @@ region `status` is written last, so whatever does not read `pending` is whole.
 
 import json
 import os
+import reprlib
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -62,7 +63,7 @@ class Store:
     @staticmethod
     def at(path: str | os.PathLike[str]) -> "Store":
         if not isinstance(path, str | os.PathLike) or not (url := os.fspath(path)):
-            raise StvolError(f"A store is a path or a URL, not {path!r}.")
+            raise StvolError(f"Expected a path or a URL, not {reprlib.repr(path)}.")
         url = url.removeprefix("file://")
         if "@" in (remote := url.partition("://")[2]).partition("/")[0] or "?" in remote:
             raise StvolError("Leave credentials out of the store's URL; give them in the environment.")

@@ -13,8 +13,8 @@ class PanelFit:
 
     def __init__(self, folder):
         self.source = folder / "returns.zarr"
-        returns = stvol.ingest(panel(assets=160, length=1500), self.source).returns
-        self.expected = stvol.fit(SWITCHING, returns)
+        panel(assets=160, length=1500).to_dataset().chunk(asset=16).to_zarr(self.source, consolidated=False)
+        self.expected = stvol.fit(SWITCHING, self.source)
 
     def command(self, store, source=None):
         return ["fit", source or self.source, "--mean", "zero", "--block-size", 2, "--out", store]

@@ -1,0 +1,54 @@
+"""A large panel on a distributed cluster, and what each task costs its scheduler."""
+
+import logging
+import pickle
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, LocalCluster
+from measure import SWITCHING, SWITCHING_PARAMS, main, peak_megabytes, show, timed
+
+import stvol
+from stvol.engine.schedulers import Distributed
+
+_TWO_WORKERS = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": logging.ERROR}
+_TWO_WORKERS |= {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+
+def scale(folder: Path, assets: int = 100_000) -> None:
+    """Two-regime GARCH on 2,500 days, from zarr to zarr, on two worker processes. Needs 30 GB of disk."""
+    source, target = folder / "panel.zarr", folder / "fit.zarr"
+    stvol.fit(SWITCHING, stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=source).returns[:, 0])
+    graphs, compute = [], Distributed.compute
+
+    def recording(self: Distributed, graph: dict[Any, Any], keys: Any, finished: Any) -> list[int]:
+        graphs.append({"blocks": len(keys), "tasks": len(graph), "graph MB": len(pickle.dumps(graph)) / 1e6})
+        return compute(self, graph, keys, finished)
+
+    Distributed.compute = recording
+    with LocalCluster(**_TWO_WORKERS) as cluster, Client(cluster) as client:
+        seconds, fit = timed(lambda: stvol.fit(SWITCHING, source, store=target, overwrite=True))
+        peak = max(client.run(peak_megabytes).values())
+    row = graphs[-1] | {"seconds": seconds, "ok": int((fit["status"] == "ok").sum()), "worker MB": peak}
+    show("Scale", {assets: row | {"block s": 2 * seconds / row["blocks"]}})
+    shutil.rmtree(source)
+    shutil.rmtree(target)
+
+
+def scheduler(folder: Path, blocks: int = 3000) -> None:
+    """Processor time of the scheduler and the client for each block: a task that reads, and one that hardly works."""
+    source = folder / "slivers.zarr"
+    stvol.simulate(SWITCHING, SWITCHING_PARAMS, 30, blocks, store=source, overwrite=True, block_size=1)
+    returns = stvol.open_result(source)["returns"]
+    with LocalCluster(**_TWO_WORKERS) as cluster, Client(cluster) as client:
+        before = client.run_on_scheduler(lambda: time.thread_time())  # both run on that one thread
+        stvol.evaluate(SWITCHING, returns, SWITCHING_PARAMS, paths=False, block_size=1)
+        busy = client.run_on_scheduler(lambda: time.thread_time()) - before
+    show("The scheduler's cost, with the pass that fingerprints the data", {blocks: {"ms a block": 1000 * busy / blocks}})
+    shutil.rmtree(source)
+
+
+if __name__ == "__main__":
+    main(__doc__, scale, scheduler)
