@@ -46,7 +46,9 @@ def scheduler(folder: Path, blocks: int = 3000) -> None:
         before = client.run_on_scheduler(lambda: time.thread_time())  # both run on that one thread
         stvol.evaluate(SWITCHING, returns, SWITCHING_PARAMS, paths=False, block_size=1)
         busy = client.run_on_scheduler(lambda: time.thread_time()) - before
-    show("The scheduler's cost, with the pass that fingerprints the data", {blocks: {"ms a block": 1000 * busy / blocks}})
+    show(
+        "The scheduler's cost, with the pass that fingerprints the data", {blocks: {"ms a block": 1000 * busy / blocks}}
+    )
     shutil.rmtree(source)
 
 

@@ -66,12 +66,10 @@ def connected(execution: Execution) -> Iterator[Execution]:
                 stack.enter_context(sys.modules["dask"].config.set(scheduler="threads", num_workers=workers))
             yield replace(execution, scheduler=Threads(workers))
         else:
-            import dask
-
             from stvol.engine.preflight import check_versions
 
             cluster = Distributed(client)
-            with dask.config.set(scheduler=client.get), cluster.explaining_loss():
+            with client.as_current(), cluster.explaining_loss():
                 check_versions(client)
                 yield replace(execution, scheduler=cluster, workers=execution.workers or cluster.threads or None)
 
@@ -134,16 +132,13 @@ def _active_client() -> Any:
 def _local_cluster(workers: int) -> Any:
     from distributed import LocalCluster
 
-    private = f"{LOOPBACK}:0"
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=1,
         host=LOOPBACK,
-        dashboard_address=private,
-        worker_dashboard_address=private,
-        scheduler_kwargs={"dashboard": False},
-        dashboard=False,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
         silence_logs=logging.CRITICAL,
+        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],  # Ctrl-C is the driver's to handle
     )
 
 
@@ -176,10 +171,11 @@ def _attach(options: ClusterOptions, stack: ExitStack) -> Any:
 @contextmanager
 def _quiet_distributed() -> Iterator[None]:
     """Its log tracebacks repeat what we report as one message."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL)
     try:
         yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)

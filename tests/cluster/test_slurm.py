@@ -2,7 +2,6 @@
 
 import os
 import shutil
-
 import subprocess
 import sys
 import tempfile
@@ -42,7 +41,9 @@ def slurm(processes):
         pytest.skip("SLURM's daemons need root, and Debian's slurmctld, slurmd, slurm-client, munge and iproute2")
     if subprocess.run(["unshare", "--net", "--uts", "true"]).returncode:
         pytest.skip("this machine allows no namespaces")
-    node = processes.start("unshare", "--net", "--uts", "sh", "-c", "ip link set lo up; hostname localhost; echo up; exec sleep 1d")
+    # SLURM resolves no name on a machine whose only address is 127.0.0.1.
+    setup = "ip link set lo up; ip address add 127.0.0.2/8 dev lo; hostname localhost; echo up; exec sleep 1d"
+    node = processes.start("unshare", "--net", "--uts", "sh", "-c", setup)
     wait_for(node.output)
     inside = ["nsenter", "--target", node.pid, "--net", "--uts"]
 

@@ -1,0 +1,94 @@
+"""Summaries, reports, plots and exports of every kind of result."""
+
+import csv
+import re
+from html import escape
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.dates import num2date
+from matplotlib.figure import Figure
+
+import stvol
+from tests.results import NAMES, results
+
+KINDS = ["series", "panel", "basket", "baskets", "network", "simulation", "forecast", "portfolio_forecast"]
+KINDS += ["backtest", "coverage", "diagnostics", "ranking", "contest", "monte_carlo"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_report_stands_alone_and_keeps_names_as_text(kind, tmp_path):
+    result = results()[kind]
+    page = stvol.report(result, tmp_path / "report.html").read_text()
+    assert "<table" in page and NAMES[0] not in page and not re.search(r'(src|href)="(?!data:|#)', page)
+    assert escape(NAMES[0]) in page or NAMES[0] not in stvol.summary(result)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_export_holds_every_variable_and_no_formula(kind, tmp_path):
+    result, columns = results()[kind], set()
+    for file in stvol.export(result, tmp_path / "tables"):
+        header, *rows = csv.reader(file.read_text().splitlines())
+        columns |= set(header)
+        assert rows and not any(cell.startswith("=") for row in rows for cell in row)
+    assert columns >= set(result.data_vars)
+    (main,) = stvol.export(result, tmp_path / "main.parquet")
+    assert set(pd.read_parquet(main)) & set(result.data_vars)
+    xr.testing.assert_equal(stvol.open_result(stvol.export(result, tmp_path / "all.nc")[0]), result)
+
+
+def test_a_tidy_table_has_the_results_numbers(tmp_path):
+    fit = results()["panel"]
+    (file,) = stvol.export(fit, tmp_path / "paths.parquet", ["smoothed_prob", "variance"])
+    found = pd.read_parquet(file).set_index(["time", "asset", "regime"]).to_xarray().sel(asset=NAMES)
+    np.testing.assert_array_equal(found.smoothed_prob, fit.smoothed_prob)
+    np.testing.assert_array_equal(found.variance[..., 1], fit.variance)
+
+
+def test_other_files_are_not_written_over(tmp_path):
+    for write, name in ((stvol.report, "notes.html"), (stvol.export, "notes.csv")):
+        (tmp_path / name).write_text("mine")
+        with pytest.raises(stvol.StvolError, match="exists"):
+            write(results()["ranking"], tmp_path / name)
+        assert (tmp_path / name).read_text() == "mine"
+
+
+def test_a_panels_report_leads_with_what_failed_and_the_risk(tmp_path):
+    page = stvol.report(results()["panel"], tmp_path / "report.html").read_text()
+    assert max(page.index("constant"), page.index("value at risk")) < page.index("<img")
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "dated"),
+    [
+        *[(name, "series", True) for name in ("regimes", "probabilities", "volatility")],
+        *[(name, "series", False) for name in ("acf", "pacf", "qq", "news_impact")],
+        ("regime_map", "panel", True),
+        ("correlations", "basket", True),
+        ("value_at_risk", "backtest", True),
+        ("hit_rates", "backtest", False),
+        ("fan", "forecast", False),
+        ("sampling_distributions", "monte_carlo", False),
+    ],
+)
+def test_plots_have_labels_and_real_dates(name, kind, dated):
+    figure = getattr(stvol.plot, name)(results()[kind], figure=Figure())
+    assert figure.get_supylabel() or any(axes.get_ylabel() for axes in figure.axes)
+    assert all(axes.has_data() for axes in figure.axes[:1])
+    if dated:
+        assert num2date(np.mean(figure.axes[0].get_xlim())).year == 2015
+
+
+def test_a_plot_draws_the_asset_that_is_named_or_says_why_not():
+    fit = results()["panel"]
+    drawn = [line.get_ydata() for line in stvol.plot.volatility(fit, NAMES[1], figure=Figure()).axes[0].lines]
+    assert any(np.array_equal(line, np.sqrt(fit.variance[:, 1])) for line in drawn)
+    for call, complaint in [
+        (lambda: stvol.plot.volatility(fit, "=1+2"), "Did you mean"),
+        (lambda: stvol.plot.volatility(fit, NAMES[2]), "no|failed"),
+        (lambda: stvol.plot.fan(fit), "needs a forecast"),
+    ]:
+        with pytest.raises(stvol.StvolError, match=complaint):
+            call()
