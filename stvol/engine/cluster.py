@@ -146,8 +146,8 @@ def _attach(options: ClusterOptions, stack: ExitStack) -> Any:
     from distributed import Client, Security
 
     address = options.scheduler
-    files = {"tls_ca_file": options.tls_ca_file, "tls_client_cert": options.tls_cert, "tls_client_key": options.tls_key}
-    files = {name: os.path.expanduser(path) for name, path in files.items() if path}
+    paths = {"tls_ca_file": options.tls_ca_file, "tls_client_cert": options.tls_cert, "tls_client_key": options.tls_key}
+    files = {name: os.path.expanduser(path) for name, path in paths.items() if path}
     if absent := [path for path in files.values() if not os.path.isfile(path)]:
         raise StvolError(f"There is no TLS file at {absent[0] if len(absent[0]) < 260 else 'the path given'}.")
     try:

@@ -55,7 +55,7 @@ def _of_fit(fit: xr.Dataset) -> list[Plot]:
     if fit["status"].ndim:
         now = latest(fit) if layout == "series" else None
         names = [] if now is None else now["volatility"].nlargest(_ASSETS_IN_DETAIL).index
-        each = [paths.regimes] * switching + [paths.volatility]
+        each: list[Plot] = [paths.regimes, paths.volatility] if switching else [paths.volatility]
         return [partial(paths.regime_map, fit), *(partial(plot, fit, name) for name in names for plot in each)]
     own: dict[str, list[Plot]] = {
         "series": [_fan, structure.news_impact],

@@ -93,7 +93,7 @@ def _layout(panel: Panel, windows: Windows, estimator: Estimator, outlook: Outlo
         raise StvolError(f"A window of {windows.length:,} days leaves none of the {len(dates):,} to forecast.")
     regressors = None if windows.exog is None else as_panel(windows.exog, "regressors").fingerprint()
     data = fingerprint(panel.fingerprint(), design_fingerprint(sample.design), regressors, positions.weights)
-    settings = {"window": windows.length, "refit_every": windows.step, "expanding": windows.expanding}
+    settings: dict[str, Any] = {"window": windows.length, "refit_every": windows.step, "expanding": windows.expanding}
     settings |= {"warm_start": warm_start, "levels": outlook.levels, "simulations": outlook.simulations}
     settings |= {name: value for name, value in asdict(estimator.settings).items() if name in ("starts", "method")}
     attrs = {"model": model.to_json(), "data": data, "seed": outlook.seed, "settings": json.dumps(settings)}

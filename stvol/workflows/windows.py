@@ -125,7 +125,7 @@ class ScoreWindows:
         found["quantile_loss"] = quantile_loss(returns[..., None], found["value_at_risk"], levels)
         found["qlike_loss"] = qlike_loss(returns - found["mean"], found["variance"])
         for n, k in np.ndindex(positions.count, len(levels)):
-            tests = coverage(returns[:, n], found["value_at_risk"][:, n, k], levels[k], found["pit"][:, n])
+            tests = coverage(returns[:, n], found["value_at_risk"][:, n, k], float(levels[k]), found["pit"][:, n])
             for name, value in tests.items():
                 found[name][n, k] = value
         found["nobs"] = np.isfinite(found["quantile_loss"][..., 0]).sum(axis=0)
@@ -136,7 +136,7 @@ class ScoreWindows:
     def _forecast(self, whole: Sample, dates: pd.Index, thetas: np.ndarray, found: Record) -> int:
         """Fill in each day's forecast, and count the windows that gave any."""
         step, returns, laws = self.windows.step, found["returns"], []
-        for number in np.flatnonzero(~np.isnan(thetas).any(axis=1)):
+        for number in np.flatnonzero(~np.isnan(thetas).any(axis=1)).tolist():
             days = np.arange(number * step, min((number + 1) * step, len(returns)))
             try:
                 sample = self.windows.cut(whole, dates, number, ahead=len(days) - 1)

@@ -1,7 +1,9 @@
 """A real `dask scheduler`, with separate `dask worker` processes, over TLS."""
 
+import socket
 import ssl
 import subprocess
+from contextlib import suppress
 
 import pytest
 import xarray as xr
@@ -69,11 +71,16 @@ def test_a_run_resumes_after_the_scheduler_dies(cluster, job, processes, store):
 
 
 def test_only_the_authoritys_certificates_get_in(cluster, job, processes, store, tmp_path):
+    def greeted():
+        with suppress(OSError), context.wrap_socket(socket.create_connection((HOST, cluster.port), 10)) as connection:
+            return bool(connection.recv(1))
+        return False
+
     context = ssl.create_default_context(cafile=cluster.certificates / "ca.pem")
     context.check_hostname = False
-    with context.wrap_socket(ssl.create_connection((HOST, cluster.port), timeout=10)) as connection:
-        with pytest.raises(ssl.SSLError, match="CERTIFICATE_REQUIRED|EOF"):
-            connection.unwrap() if not connection.recv(1) else None
+    assert not greeted()
+    context.load_cert_chain(cluster.certificates / "client.pem", cluster.certificates / "client.key")
+    assert greeted()
     subprocess.run([ROOT / "deploy/make-certificates.sh", tmp_path / "other"], check=True)
     for flags, complaint in [
         ([cluster.address], "needs a client certificate"),

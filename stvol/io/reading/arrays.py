@@ -120,7 +120,7 @@ def _two_dimensional(data: xr.DataArray, name: str, options: Options) -> tuple[x
         )
         others = [pd.Index(["_".join(map(str, cell)) for cell in product(*others)], dtype=object)]
     assets = others[0] if others else [str(data.name)]
-    assets = [label.decode() for label in assets] if isinstance(assets[0], bytes) else assets
+    assets = [label.decode() if isinstance(label, bytes) else label for label in assets]
     coords = {"time": time.rename("time"), "asset": pd.Index(assets, name="asset")}
     return xr.DataArray(data.data.reshape(len(time), -1), coords, ("time", "asset")), notes
 

@@ -89,11 +89,12 @@ def _day(text: str) -> Stamp | None:
     if found := _QUARTER.fullmatch(text):
         return Stamp(int(found[1]), 3 * int(found[2]) - 2, 1)
     if found := _YEAR_LAST.fullmatch(text):
-        first, separator, second, year = found.groups()
+        first, separator, second, last = found.groups()
+        year = int(last)
         if first is None:
-            return Stamp(int(year), int(second), 1) if len(year) == 4 and "." not in text and " " not in text else None
+            return Stamp(year, int(second), 1) if len(last) == 4 and "." not in text and " " not in text else None
         dotted = separator == "." and int(second) <= 12  # nobody puts the month first with dots
-        return Stamp(int(year), int(second), int(first)) if dotted else Stamp(int(year), int(first), int(second), True)
+        return Stamp(year, int(second), int(first)) if dotted else Stamp(year, int(first), int(second), True)
     return None
 
 

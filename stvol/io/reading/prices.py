@@ -80,7 +80,7 @@ class Oddities:
             return f"{assets[column]} on {day if isinstance(time, pd.DatetimeIndex) else f'day {day}'}"
 
         wrong = prices[kept.start : kept.stop + 1] <= 0
-        for column in np.flatnonzero(wrong.any(axis=0)):
+        for column in np.flatnonzero(wrong.any(axis=0)).tolist():
             more = int(wrong[:, column].sum()) - 1
             self.not_positive.append(
                 place(kept.start + wrong[:, column].argmax(), column) + f" and {more:,} other days" * bool(more)

@@ -74,7 +74,7 @@ def fan(forecast: Any, asset: Any = None, *, figure: Figure | None = None) -> Fi
                 one["covariance"], weights, weights.rename(asset="asset_other"), dim=["asset", "asset_other"]
             )
     figure, panels = canvas(figure, 3.4, 1, 1 + (variance.ndim == 1))
-    days, handles = np.r_[0, one["horizon"]], []
+    days, handles = np.r_[0, one["horizon"]], list[Any]()
     for n, level in enumerate(sorted(one.indexes["level"])):
         low, high = (np.r_[0, one[f"cumulative_{x}"].sel(level=level)] for x in ("value_at_risk", "upper_quantile"))
         style: dict[str, Any] = {"color": BLUE, "alpha": min(0.2 + 0.12 * n, 0.6), "linewidth": 0}

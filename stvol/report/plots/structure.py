@@ -57,7 +57,8 @@ def network(weights: Any, positions: Any = None, *, figure: Figure | None = None
     segments: Any = np.stack([points[links.row], points[links.col]], axis=1)
     axes.add_collection(LineCollection(segments, colors=GREY, linewidths=0.7 if count < 100 else 0.25, zorder=1))
     influence = np.asarray(w.sum(axis=0))[:count]
-    dots = axes.scatter(*points[:count].T, c=influence, s=70 if count < 100 else 12, cmap="viridis", zorder=2)
+    across, up = points[:count].T
+    dots = axes.scatter(across, up, c=influence, s=70 if count < 100 else 12, cmap="viridis", zorder=2)
     figure.colorbar(dots, label="Weight that others give to it", fraction=0.03)
     title(axes, f"{f'the first {count:,} of ' * (count < size)}{size:,} locations and their neighbours")
     if positions is None:
@@ -102,7 +103,7 @@ def sampling_distributions(study: Any, design: Any = None, *, figure: Figure | N
         for row, color in zip(values, colors, strict=True):
             if np.isfinite(row).any():
                 span = (low, high) if high - low > 1e-9 * abs(high) else (low - 0.5, high + 0.5)
-                axes.hist(row[np.isfinite(row)], 25, span, histtype="stepfilled", alpha=0.5, color=color)
+                axes.hist(row[np.isfinite(row)], 25, range=span, histtype="stepfilled", alpha=0.5, color=color)
         for truth in one["truth"].sel(param=param).dropna("estimator").to_numpy():
             axes.axvline(truth, color=INK, linewidth=1)
         axes.set_xlabel(label(param))

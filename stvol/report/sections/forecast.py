@@ -44,7 +44,7 @@ def kept_as_dims(result: xr.Dataset) -> xr.Dataset:
 
 def by_asset(result: xr.Dataset) -> pd.DataFrame:
     first, last = result.isel(horizon=0, drop=True), result.isel(horizon=-1)
-    columns = {"volatility": np.sqrt(first["variance"])}
+    columns = {"volatility": first["variance"] ** 0.5}
     if first["regime_prob"].ndim > 1 and result.sizes["regime"] > 1:
         columns |= _regimes(first)
     if "portfolio_weights" not in result:
@@ -55,7 +55,7 @@ def by_asset(result: xr.Dataset) -> pd.DataFrame:
 
 
 def _by_day(result: xr.Dataset) -> pd.DataFrame:
-    columns = {"mean": result["mean"], "volatility": np.sqrt(result["variance"])} if result["mean"].ndim == 1 else {}
+    columns = {"mean": result["mean"], "volatility": result["variance"] ** 0.5} if result["mean"].ndim == 1 else {}
     columns |= _regimes(result) if result.sizes["regime"] > 1 else {}
     return rows(columns | _risks(result, "") | (_risks(result, "Σ") if result.sizes["horizon"] > 1 else {}))
 

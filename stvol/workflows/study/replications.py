@@ -35,7 +35,7 @@ class Replications:
         columns = [np.array([self.params.index(name) for name in trial.names]) for trial in true.trials]
         for n, drawn in enumerate(self._samples(true, range(region["replication"].start, region["replication"].stop))):
             if "returns" in block and "returns" in drawn:
-                block["returns"][(n, *map(slice, drawn["returns"].shape))] = drawn["returns"]
+                block["returns"][n][tuple(slice(size) for size in drawn["returns"].shape)] = drawn["returns"]
             for e, trial in enumerate(true.trials):
                 record = self._fit(trial, true, drawn) if "returns" in drawn else drawn
                 block["status"][e, n], block["message"][e, n] = record["status"], record["message"]

@@ -26,7 +26,7 @@ def summaries(study: xr.Dataset) -> Arrays:
             estimates, errors = (
                 study[x][cell][:, first : first + step].to_numpy()[ok] for x in ("params", "std_error")
             )
-            for n in np.flatnonzero(~np.isnan(estimates).all(axis=0)):
+            for n in np.flatnonzero(~np.isnan(estimates).all(axis=0)).tolist():
                 columns = np.ascontiguousarray(estimates[:, n]), np.ascontiguousarray(errors[:, n])
                 for name, value in sampling_summary(*columns, truth[cell][first + n]).items():
                     found[name][cell][first + n] = value
@@ -43,7 +43,7 @@ def _own_shape(study: xr.Dataset, name: str) -> tuple[int, ...]:
 
 def up_to_date(study: xr.Dataset) -> xr.Dataset:
     """With summaries of the replications that it holds: it may be unfinished, or a selection."""
-    if "replication" not in study.dims or (sum(study[x] for x in COUNTS) == study.sizes["replication"]).all():
+    if "replication" not in study.dims or np.all(sum(study[x] for x in COUNTS) == study.sizes["replication"]):
         return study
     if absent := [dim for dim in ("estimator", "param") if dim not in study.dims]:
         return up_to_date(study.expand_dims(absent).transpose(..., "replication", "param")).squeeze(absent)
