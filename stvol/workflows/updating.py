@@ -21,6 +21,7 @@ from stvol.io.replacement import recover, replacing
 from stvol.io.results import as_result, open_result
 from stvol.io.store import Store
 from stvol.workflows.fitting import answer, returns_panel
+from stvol.workflows.layouts import basket
 from stvol.workflows.request import Request, model_of
 from stvol.workflows.stored_fits import source_of
 
@@ -80,7 +81,9 @@ def _request(fit: xr.Dataset, returns: Any, exog: Any, how: Execution, refit: bo
     panel = _of_assets(panel, names, fit)
     if "returns" in fit and not baskets:
         _warn_of_gap(fit, returns)
-        panel = _joined(as_panel(fit["returns"]), panel, whole_wins=model.layout == "basket")
+        stored, dropped = basket.history(fit) if model.layout == "basket" else (fit["returns"], 0)
+        new, panel = panel, _joined(as_panel(stored), panel, whole_wins=model.layout == "basket")
+        attrs |= {"dropped_earlier": dropped} if dropped and panel is not new else {}
     elif len(panel.time) < fit["nobs"].max():
         raise StvolError("This fit does not hold its assets' returns as they came, so update needs the whole history.")
     params, weights = None if refit else fit, fit if "weight" in fit else None

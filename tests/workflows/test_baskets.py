@@ -36,6 +36,17 @@ def test_common_days_give_the_returns_between_common_prices():
     assert f"{fit.dropped_days.item():.0f} days were dropped" in stvol.summary(fit)
 
 
+@pytest.mark.parametrize("calendar", ["common", "a"])
+def test_nightly_updates_lose_no_return_to_a_holiday(calendar, tmp_path):
+    model, returns = MSBEKK(1, "scalar", mean="zero", calendar=calendar), frame(2)
+    returns.iloc[[100, 394, 397], 1] = returns.iloc[[200, 395], 0] = np.nan
+    fit = stvol.fit(model, returns[:395], store=tmp_path / "fit.nc")
+    for day in range(395, 400):
+        fit = stvol.update(fit, returns[day : day + 1], store=tmp_path / f"{day}.zarr" if day == 395 else None)
+    whole = stvol.evaluate(model, returns, fit)
+    xr.testing.assert_allclose(*(each[["returns", "covariance", "dropped_days"]] for each in (fit, whole)))
+
+
 def test_other_calendars_carry_prices_forward():
     values = np.array([[1, 1], [2, np.nan], [np.nan, np.nan], [np.nan, 3], [4, 5]])
     assert align(values, "ab", "all").returns.tolist() == [[1, 1], [2, 0], [0, 3], [4, 5]]

@@ -11,5 +11,6 @@ VARIABLES: dict[str, Variable] = {
     "stationarity_radius": Variable("", "spectral radius of the recursion's expectation; below 1 if it is stationary"),
     "unconditional_covariance": Variable("asset asset_other", "long-run covariance; NaN where there is none"),
     "dropped_days": Variable("", "days left out because some asset did not trade"),
+    "open_returns": Variable("open_day asset", "returns since the last kept day, which an update adds to the next"),
     "members": text("asset", "the name of each asset in a basket"),
 }

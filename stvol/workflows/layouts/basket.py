@@ -15,7 +15,7 @@ from stvol.engine.run import run
 from stvol.errors import StvolError, listing, suggestion
 from stvol.estimation.estimator import Estimator, failure
 from stvol.io.calendars import Aligned, align
-from stvol.io.layout import Arrays, Region, Shapes
+from stvol.io.layout import Arrays, Layout, Region, Shapes
 from stvol.io.panel import Panel
 from stvol.models.base import Design, Model, Record, Sample, Unfit
 from stvol.models.multivariate.checks import check_distinct, check_finite
@@ -106,8 +106,27 @@ def _fit_one(request: Request) -> xr.Dataset:
         "asset_other": panel.assets.rename("asset_other"),
     }
     layout = request.layout(basket, coords, data)
-    work = _FitBasket(model, request.estimator, layout.shapes(), basket, theta, aligned.dropped)
+    if request.paths:
+        _keep_open_days(layout, panel, after=aligned.kept[-1])
+    dropped = aligned.dropped + request.attrs.get("dropped_earlier", 0)
+    work = _FitBasket(model, request.estimator, layout.shapes(), basket, theta, dropped)
     return run(Job(layout, work, (), inputs, reads=panel.source), request.execution)
+
+
+def _keep_open_days(layout: Layout, panel: Panel, after: int) -> None:
+    """The returns since the last kept day belong to the next one, which an update will bring."""
+    values = np.asarray(panel.values[after + 1 :])
+    if (traded := ~np.isnan(values).all(axis=1)).any():
+        layout.coords["open_day"] = panel.time[after + 1 :][traded].rename("open_day")
+        layout.constants["open_returns"] = ("open_day", "asset"), values[traded]
+
+
+def history(fit: xr.Dataset) -> tuple[xr.DataArray, int]:
+    """The returns that an update goes on from, and how many dropped days they no longer show."""
+    returns, dropped = fit["returns"], int(fit["dropped_days"].fillna(0))
+    if "open_returns" not in fit:
+        return returns, dropped
+    return xr.concat([returns, fit["open_returns"].rename(open_day="time")], "time"), dropped - fit.sizes["open_day"]
 
 
 def _check_same_order(params: Any, labels: tuple[str, ...]) -> None:
