@@ -51,7 +51,7 @@ def export(
     if by_suffix in FORMATS and by_suffix != format:
         raise StvolError(f"{target.name} is no name for a {format} file.")
     if format == "netcdf":
-        tables = {target: names or list(map(str, result.data_vars))}
+        tables = {target: names}
     elif target.suffix:
         tables = {target: names or main_table(result)}
     else:
@@ -63,7 +63,8 @@ def export(
     if not overwrite and (taken := [file for file in tables if file.exists()]):
         raise StvolError(f"{taken[0]} exists. Choose another path, or replace it with --overwrite (overwrite=True).")
     for file, held in tables.items():
-        {"csv": _write_csv, "parquet": _write_parquet, "netcdf": write_netcdf}[format](result[held], file)
+        part = result if format == "netcdf" and not names else result[held]
+        {"csv": _write_csv, "parquet": _write_parquet, "netcdf": write_netcdf}[format](part, file)
     return list(tables)
 
 

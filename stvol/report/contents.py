@@ -56,14 +56,15 @@ def _of_fit(fit: xr.Dataset) -> list[Plot]:
         now = latest(fit) if layout == "series" else None
         names = [] if now is None else now["volatility"].nlargest(_ASSETS_IN_DETAIL).index
         each: list[Plot] = [paths.regimes, paths.volatility] if switching else [paths.volatility]
-        return [partial(paths.regime_map, fit), *(partial(plot, fit, name) for name in names for plot in each)]
+        return [partial(paths.regime_map, fit), *(partial(one, fit, name) for name in names for one in each)]
     own: dict[str, list[Plot]] = {
         "series": [_fan, structure.news_impact],
         "basket": [paths.correlations],
         "network": [structure.network],
     }
     found: list[Plot] = [paths.regimes, paths.probabilities] if switching else []
-    return [partial(plot, fit) for plot in (*found, paths.volatility, *own[layout], residuals.acf, residuals.qq)]
+    found += [paths.volatility, *own[layout], residuals.acf, residuals.qq]
+    return [partial(plot, fit) for plot in found]
 
 
 def _fan(fit: xr.Dataset, figure: Any) -> Any:

@@ -142,7 +142,7 @@ class ScoreWindows:
                 sample = self.windows.cut(whole, dates, number, ahead=len(days) - 1)
                 law = self._problem(sample).predictive(thetas[number], self.outlook.positions.matrix)
                 if law is None:
-                    for day in days:
+                    for day in days.tolist():
                         self._simulate_day(_first_days(sample, day - days[-1]), thetas[number], found, day)
                 else:
                     laws.append(law[-len(days) :])

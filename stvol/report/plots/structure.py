@@ -38,17 +38,12 @@ def news_impact(fit: Any, asset: Any = None, *, figure: Figure | None = None) ->
 
 
 def network(weights: Any, positions: Any = None, *, figure: Figure | None = None) -> Figure:
-    """The links of a spatial fit, or of any weights. `positions` is (location, 2); by default linked ones attract."""
-    import networkx
-
+    """The links of a spatial fit, or of any weights. `positions` is (location, 2), if they have places."""
     w = as_weights(weights)
     size, count = w.shape[0], min(w.shape[0], _MOST_NODES)
     links = w[:count][:, :count].tocoo()
     if positions is None:
-        graph = networkx.from_scipy_sparse_array(links + links.T)
-        points = np.array(
-            list(networkx.spring_layout(graph, k=2 / np.sqrt(count), weight=None, seed=0, iterations=200).values())
-        )
+        points = _placed(links + links.T)
     else:
         ordered = positions.loc[list(w.labels)] if isinstance(positions, pd.DataFrame) and w.labels else positions
         if (points := np.asarray(ordered, dtype=float)).shape != (size, 2):
@@ -67,8 +62,32 @@ def network(weights: Any, positions: Any = None, *, figure: Figure | None = None
         axes.set(xlabel="First coordinate", ylabel="Second coordinate")
     axes.margins(0.07)
     if count <= _MOST_NAMED_NODES:
-        _name_points(figure, axes, points, w.labels or tuple(map(str, range(count))))
+        names = w.labels or tuple(map(str, range(count)))
+        if positions is None:
+            _name_ring(axes, points, names)
+        else:
+            _name_points(figure, axes, points, names)
     return figure
+
+
+def _placed(links: Any) -> np.ndarray:
+    """A few go on a ring, which leaves room for their names, with neighbours close. Of many, linked ones attract."""
+    import networkx
+
+    graph, count = networkx.from_scipy_sparse_array(links), links.shape[0]
+    if count <= _MOST_NAMED_NODES:
+        places = networkx.circular_layout(list(networkx.utils.reverse_cuthill_mckee_ordering(graph)))
+    else:
+        places = networkx.spring_layout(graph, k=2 / np.sqrt(count), weight=None, seed=0, iterations=200)
+    return np.array([places[node] for node in range(count)])
+
+
+def _name_ring(axes: Any, points: np.ndarray, names: tuple[str, ...]) -> None:
+    axes.set(aspect="equal", xlim=(-1.6, 1.6), ylim=(-1.6, 1.6))
+    for (across, up), name in zip(points, names, strict=True):
+        angle = np.degrees(np.arctan2(up, across)) + 180 * (across < 0)
+        turned = {"rotation": angle, "rotation_mode": "anchor", "ha": "right" if across < 0 else "left"}
+        axes.text(1.07 * across, 1.07 * up, label(name), va="center", size=8, **turned)
 
 
 def _name_points(figure: Figure, axes: Any, points: np.ndarray, names: tuple[str, ...]) -> None:

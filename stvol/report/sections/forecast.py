@@ -19,11 +19,11 @@ def parts(result: xr.Dataset) -> list[Part]:
     )
     many = result["status"].ndim
     found: list[Part] = [lead + f": {status_counts(result)}" * many, *resume_notice(result)]
-    if result["variance"].ndim > 1:
-        found.append(Table(f"Day {days[0]}, most volatile first", by_asset(result), MOST_ROWS))
     if result["variance"].ndim == 1 or "portfolio_weights" in result:
         title = "The portfolio, by day" if "portfolio_weights" in result else "By day"
         found.append(Table(title, _by_day(result.isel(horizon=_some_days(len(days)))), 4 * MOST_ROWS))
+    if result["variance"].ndim > 1:
+        found.append(Table(f"Day {days[0]}, most volatile first", by_asset(result), MOST_ROWS))
     if "value_at_risk" in result:
         simulated = abs(result["cumulative_value_at_risk_mc_error"] / result["cumulative_value_at_risk"]).max().item()
         note = f" The Monte Carlo error of a cumulative VaR is {simulated:.1%} of it at the most." * (simulated > 0)

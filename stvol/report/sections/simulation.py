@@ -2,11 +2,14 @@
 
 import xarray as xr
 
-from stvol.report.document import Part
-from stvol.report.sections.common import resume_notice
+from stvol.report.document import Part, Table
+from stvol.report.sections.common import MOST_ROWS, resume_notice, rows
 from stvol.workflows.request import model_of
 
 
 def parts(result: xr.Dataset) -> list[Part]:
     size = f"{result.sizes.get('asset', 1):,} series of {result.sizes['time']:,} days"
-    return [f"{size}, simulated from {model_of(result).label} with seed {result.attrs['seed']}", *resume_notice(result)]
+    lead = f"{size}, simulated from {model_of(result).label} with seed {result.attrs['seed']}"
+    first = result["params"].isel({dim: 0 for dim in result["params"].dims if dim != "param"})
+    title = "True parameters" + " of the first series" * (result["params"].ndim > 1)
+    return [lead, *resume_notice(result), Table(title, rows({"value": first}), 4 * MOST_ROWS)]
