@@ -46,6 +46,21 @@ class Limit:
 
 
 @dataclass(frozen=True)
+class Cone:
+    """square * x^2 + cross * x + level >= 0 for all x >= 0, or for all x if `two_sided`. Members are parameters."""
+
+    cross: str
+    square: str
+    level: str
+    two_sided: bool
+
+    @property
+    def rule(self) -> str:
+        bound = f"{self.cross}^2 must not exceed 4 * {self.square} * {self.level}"
+        return bound if self.two_sided else f"Where {self.cross} is negative, {bound}"
+
+
+@dataclass(frozen=True)
 class Entry:
     """One position in a parameter vector. `regimes` is () if shared, (k,) if it switches, (i, j) for p[i,j]."""
 
@@ -77,10 +92,12 @@ class ParameterTable:
         fixed: Mapping[str, float] | None = None,
         *,
         limits: Sequence[Limit] = (),
+        cones: Sequence[Cone] = (),
         derived: Sequence[str] = (),
         transitions: bool = True,
     ) -> None:
         self.parameters, self.regimes, self.limits = tuple(parameters), regimes, tuple(limits)
+        self.cones = tuple(cones)
         switched = _switched(parameters, switching, regimes)
         self.entries = [Entry(each, ()) for each in parameters if each not in switched]
         self.entries += [Entry(each, (k,)) for k in range(regimes) for each in switched]
@@ -194,6 +211,11 @@ class ParameterTable:
             names, weights, _ = zip(*limit.terms, strict=True)
             if (theta[self.slots(*names)] @ weights > limit.ceiling + 1e-12).any():
                 raise StvolError(f"{limit.rule}.")
+        for cone in self.cones:
+            cross, square, level = theta[self.slots(cone.cross, cone.square, cone.level)].T
+            cross = cross if cone.two_sided else np.minimum(cross, 0.0)
+            if (cross**2 > 4 * np.nan_to_num(square, nan=1.0) * np.nan_to_num(level, nan=1.0) + 1e-12).any():
+                raise StvolError(f"{cone.rule}, or the variance can turn negative.")
 
 
 def _number(value: Any) -> float:

@@ -6,24 +6,16 @@ limits allow, so every point of the box is feasible and every constraint is a fa
 
 import numpy as np
 
-from stvol.core.native.frames import Floats1, Floats2, Frame, Ints1, Ints2, Lanes1, Lanes2, lanes
+from stvol.core.native.frames import Floats1, Floats2, Frame, Ints1, Lanes1, Lanes2, lanes
 from stvol.core.native.functions import exp, log
 from stvol.core.native.jit import inline
 from stvol.core.native.lanes import Lanes, maximum, minimum, splat, where
 from stvol.core.native.steps import Step, chain, run, stage
 from stvol.core.objective import Objective
 from stvol.core.parameters import ParameterTable
+from stvol.estimation.cones import CROSS, LEVEL, SQUARE, Cones, Limits, cone_rows, level_floors, narrow
 
 FIXED, LINEAR, SHARE, REMAINDER = range(4)
-
-
-class _Limits(Frame):
-    weight: Floats2  # (limit, entry)
-    factor: Ints2  # (limit, entry): where in theta the weight's derived factor is, or -1
-    reserve: Floats2  # (limit, entry): the room that the entries placed later need
-    ceiling: Floats1
-    room: Lanes1
-    d_room: Lanes2  # (limit, coordinate)
 
 
 class _Map(Frame):
@@ -36,7 +28,10 @@ class _Map(Frame):
     span: Floats2  # (entry, 2): the search range in the data's units; a fixed entry's value
     shift: Floats1
     discounts: Floats2
-    limits: _Limits
+    limits: Limits
+    in_cone: Ints1  # (entry,): whether `narrow` gives its range
+    narrow: Step
+    ends: Lanes1
     lower: Floats1
     upper: Floats1
     inverting: Ints1  # (1,): when set, `point` is first found from the values in theta
@@ -62,6 +57,9 @@ def _weight(m: _Map, limit: int, i: int, c: int) -> tuple[Lanes, Lanes]:
 def _range(m: _Map, i: int) -> tuple[Lanes, Lanes]:
     """What entry i may be, given the entries before it. The ends' derivatives go to `d_ends`."""
     limits, count = m.limits, m.point.shape[0]
+    if m.in_cone[i]:
+        run(m.narrow, i, count)
+        return m.ends[0], m.ends[1]
     low, high = splat(m.span[i, 0]), splat(m.span[i, 1])
     for c in range(count):
         m.d_ends[0, c], m.d_ends[1, c] = 0.0, 0.0
@@ -184,9 +182,15 @@ class Coordinates:
         self.upper = np.where(linear, high / a, np.log((1 + a) / b))
         self.probe = np.array([domains[i].probe for i in self.entries])
         weight, factor, ceiling = _limit_matrices(table)
-        order, derive_at = _placing_order(table, kind, np.count_nonzero(weight, axis=0) > 0)
+        rows, turn = cone_rows(table, weight), np.zeros(table.size, dtype=np.int64)
+        turn[rows[:, [CROSS, SQUARE]]] = 1 + 2 * (np.arange(len(rows)) // table.regimes)[:, None] + np.arange(2)
+        np.fmax.at(self._search[:, 0], rows[:, LEVEL], level_floors(rows, table.fixed))
+        order, derive_at = _placing_order(table, kind, weight.any(axis=0) | (turn > 0), turn)
         reserve = _reserves(weight, order, self._search)
         self.point, self.slope = lanes(count), lanes(count)
+        limits = Limits(weight, factor, reserve, ceiling, lanes(len(weight)), lanes(len(weight), count))
+        jacobian, span = lanes(table.extended_size, count), self._search.copy()
+        cones = Cones(rows, limits, span, objective.theta, jacobian, lanes(2), lanes(2, count))
         self._map = _Map(
             order=order,
             derive_at=derive_at,
@@ -194,18 +198,21 @@ class Coordinates:
             kind=kind,
             column=column,
             link=self._link.copy(),
-            span=self._search.copy(),
+            span=span,
             shift=np.zeros(table.size),
             discounts=table.discounts,
-            limits=_Limits(weight, factor, reserve, ceiling, lanes(len(weight)), lanes(len(weight), count)),
+            limits=limits,
+            in_cone=turn,
+            narrow=narrow(cones) if len(rows) else chain([]),
+            ends=cones.ends,
             lower=self.lower,
             upper=self.upper,
             inverting=np.zeros(1, dtype=np.int64),
             point=self.point,
             theta=objective.theta,
             derived_slopes=objective.derived_slopes,
-            jacobian=lanes(table.extended_size, count),
-            d_ends=lanes(2, count),
+            jacobian=jacobian,
+            d_ends=cones.d_ends,
             gradient=objective.gradient,
             slope=self.slope,
         )
@@ -231,6 +238,16 @@ class Coordinates:
             points[first : first + width] = self.point.T[: len(batch)]
         m.inverting[0] = 0
         return np.clip(points, self.lower, self.upper)
+
+    def vectors(self, points: np.ndarray) -> np.ndarray:
+        """The inverse of `points`."""
+        thetas, width = np.empty((len(points), self._table.size)), self.point.shape[1]
+        for first in range(0, len(points), width):
+            batch = points[first : first + width]
+            self.point[:, : len(batch)] = batch.T
+            self._constrain()
+            thetas[first : first + width] = self._map.theta[: self._table.size, : len(batch)].T
+        return thetas
 
     def parameters(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameter vector at a point, and its Jacobian (entry, coordinate)."""
@@ -266,11 +283,11 @@ def _limit_matrices(table: ParameterTable) -> tuple[np.ndarray, np.ndarray, np.n
     return weight, factor, ceiling
 
 
-def _placing_order(table: ParameterTable, kind: np.ndarray, limited: np.ndarray) -> tuple[np.ndarray, int]:
-    """Entries that depend on nothing, then the rest: fixed, shared, switching, remainders and shifted intercepts."""
+def _placing_order(table: ParameterTable, kind: np.ndarray, limited: np.ndarray, turn: np.ndarray) -> tuple[np.ndarray, int]:
+    """Entries that depend on nothing, then: fixed, shared, switching, cones in `turn`, remainders, shifted ones."""
     shifted = table.discounts.any(axis=1) & (kind != FIXED)
     rank = np.select([shifted, ~limited, kind == FIXED, kind == REMAINDER], [4, 0, 1, 3], default=2)
-    return np.argsort(rank, kind="stable").astype(np.int64), int((rank == 0).sum())
+    return np.lexsort((turn, rank)).astype(np.int64), int((rank == 0).sum())
 
 
 def _reserves(weight: np.ndarray, order: np.ndarray, search: np.ndarray) -> np.ndarray:

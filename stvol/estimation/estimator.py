@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stvol.estimation import likelihood
-from stvol.estimation.likelihood import Settings
+from stvol.estimation import gmm, likelihood
+from stvol.estimation.settings import Settings
 from stvol.models.base import Estimate, Model, Problem, Record, Sample, Unfit, Warm
 
-_KEPT_PROBLEMS = 4
+_KEPT_PROBLEMS = 12
 _spent = threading.local()
 
 
@@ -17,7 +17,17 @@ _spent = threading.local()
 class Estimator:
     settings: Settings = Settings()
 
+    @property
+    def method(self) -> str:
+        return self.settings.name
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The variables that the method adds to a fit."""
+        return gmm.OUTPUTS if self.method == "gmm" else ()
+
     def fit(self, model: Model, sample: Sample, warm: Warm | None = None) -> Estimate:
+        model.check_method(self.method)
         try:
             return model.estimate(sample, self, warm)
         except Unfit as cause:
@@ -41,7 +51,10 @@ class Estimator:
         return problem
 
     def solve(self, problem: Problem, warm: Warm | None = None) -> Estimate:
-        return likelihood.estimate(problem, self.settings, warm)
+        return (gmm if self.method == "gmm" else likelihood).estimate(problem, self.settings, warm)
+
+    def locate(self, problem: Problem) -> Record:
+        return likelihood.estimate(problem, self.settings, rough=True).record
 
 
 def failure(message: str) -> Record:

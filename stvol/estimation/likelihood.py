@@ -1,38 +1,21 @@
 """Maximum likelihood for any problem: many starts, a Newton polish, standard errors, regimes in order."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from stvol.core.objective import Objective
-from stvol.errors import check_choice, check_count, listing
-from stvol.estimation.covariance import ERROR_KINDS, Inverse, invert, parameter_covariance
+from stvol.errors import listing
+from stvol.estimation.covariance import Inverse, invert, parameter_covariance
 from stvol.estimation.curvature import Curvature, Local
 from stvol.estimation.search import CONVERGED, STALLED, UNDEFINED, Climbs, Search
+from stvol.estimation.settings import Settings
 from stvol.models.base import Estimate, Problem, Record, Unfit, Warm
-
-MAX_STARTS = 10_000
 
 _INFORMATION_PER_DAY = 0.005  # the first guess at the curvature along each coordinate
 _POLISH_ROUNDS = 3
 _NEWTON_REACH = 1e-4  # a promised rise above this means that the search stopped early
-
-
-@dataclass(frozen=True)
-class Settings:
-    starts: int | None = None
-    seed: int = 0
-    errors: str = "sandwich"
-    method: str = "ml"
-
-    def __post_init__(self) -> None:
-        if self.starts is not None:
-            object.__setattr__(self, "starts", check_count("starts", self.starts, 1, MAX_STARTS))
-        object.__setattr__(self, "seed", check_count("seed", self.seed, 0, 2**63 - 1))
-        check_choice("kind of standard error", self.errors, ERROR_KINDS)
-        check_choice("method", self.method, ["ml"])
 
 
 class _Optimum(NamedTuple):
@@ -46,8 +29,8 @@ class _Tools(NamedTuple):
     curvature: Curvature
 
 
-def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> Estimate:
-    """Fit a problem, or raise Unfit."""
+def estimate(problem: Problem, settings: Settings, warm: Warm | None = None, rough: bool = False) -> Estimate:
+    """Fit a problem, or raise Unfit. A `rough` fit is unpolished, has no errors, and leaves its regimes unsorted."""
     table, objective = problem.table, problem.objective
     if table.free_count == 0:
         return Estimate(evaluate(problem, table.fixed), Warm(table.fixed))
@@ -58,11 +41,11 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> 
     starts = box.points(problem.starts(count, settings.seed) if warm is None else np.atleast_2d(warm.theta))
     curvature = _first_guess(problem) if warm is None or warm.curvature is None else warm.curvature
     optimum = _ranked(_climb(objective, starts, curvature))[0]
-    polishing = warm is None or warm.curvature is None or settings.errors != "none"
-    fit = _conclude(problem, optimum, settings.errors, polishing)
+    polishing = not rough and (warm is None or warm.curvature is None or settings.errors != "none")
+    fit = _conclude(problem, optimum, settings.errors if polishing else "none", polishing)
     if flaw := problem.flaw(fit.record):
         fit = _avoid_flaw(problem, settings, flaw) or fit._replace(record=_flagged(fit.record, flaw))
-    return fit._replace(record=_calmest_first(problem, fit.record))
+    return fit if rough else fit._replace(record=calmest_first(problem, fit.record))
 
 
 def evaluate(problem: Problem, theta: np.ndarray) -> Record:
@@ -169,7 +152,7 @@ def _flagged(record: Record, flaw: str) -> Record:
     return record | {"status": "not_converged", "message": note}
 
 
-def _calmest_first(problem: Problem, record: Record) -> Record:
+def calmest_first(problem: Problem, record: Record) -> Record:
     """Relabel the regimes, then say by their final labels which standard errors are undefined and why."""
     order = np.argsort(problem.turbulence(record), kind="stable").tolist()
     index = None if order == sorted(order) else problem.table.reordering(order)

@@ -41,6 +41,7 @@ class Design:
     assets: tuple[str, ...] = ()  # empty for a model of one series
     regressors: tuple[str, ...] = ()
     weights: Any = None  # a SciPy CSR array, in the order of `assets`
+    exog: Any = dataclasses.field(default=None, compare=False)  # (day, regressor) to simulate under; else None
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,21 @@ class Scenarios(NamedTuple):
     returns: np.ndarray  # (path, horizon, asset)
     mean: np.ndarray | None = None  # of each day's return given the path so far; cuts the Monte Carlo error
     variance: np.ndarray | None = None  # likewise; (path, horizon, asset)
+
+
+class Conditions(Protocol):
+    """Moment conditions: the mean of each column of `terms` estimates that column of `expected`."""
+
+    terms: np.ndarray  # (day, condition)
+
+    def expected(self, thetas: np.ndarray) -> np.ndarray:
+        """(vector, condition); NaN where the moments do not exist."""
+
+    def starts(self, count: int, seed: int) -> np.ndarray:
+        """Parameter vectors at which they do."""
+
+    def doubts(self, theta: np.ndarray) -> list[str]:
+        """Reasons to distrust this estimate or its standard errors."""
 
 
 class Problem(ABC):
@@ -104,6 +120,10 @@ class Problem(ABC):
         """Why the optimum described is no estimate (a collapsed regime, say), or nothing."""
         return ""
 
+    def conditions(self, lags: int, powers: int | None, signed: bool) -> Conditions:
+        """What GMM matches, for a model whose `check_method` allows it."""
+        raise StvolError("This model has no moment conditions.")
+
     @abstractmethod
     def predictive(self, theta: np.ndarray, portfolios: np.ndarray) -> Mixture | None:
         """Each day's law given the days before, and last the day after the sample: (day + 1, portfolio, component).
@@ -135,10 +155,16 @@ class Estimate(NamedTuple):
 class Estimator(Protocol):
     """What a model may ask of estimation."""
 
+    @property
+    def method(self) -> str: ...
+
     def problem(self, model: "Model", sample: Sample) -> Problem:
         """Bind a model to a sample. The problem that this last gave for the same model is then spent."""
 
     def solve(self, problem: Problem, warm: Warm | None = None) -> Estimate: ...
+
+    def locate(self, problem: Problem) -> Record:
+        """The maximum of the likelihood at the least cost: no polish, no errors, and regimes in any order."""
 
     def evaluate(self, model: "Model", sample: Sample, theta: np.ndarray) -> Record:
         """A fit's record at given parameters."""
@@ -195,6 +221,11 @@ class Model(ABC):
     @abstractmethod
     def problem(self, sample: Sample, reuse: Problem | None = None) -> Problem:
         """Bind to a sample, or raise Unfit. `reuse` is a spent problem whose buffers may be taken over."""
+
+    def check_method(self, method: str) -> None:
+        """Raise StvolError unless this model can be estimated by the method of this name."""
+        if method != "ml":
+            raise StvolError(f'{type(self).__name__} is estimated by method="ml", not {method!r}.')
 
     def estimate(self, sample: Sample, estimator: Estimator, warm: Warm | None = None) -> Estimate:
         """Fit a sample. A model that is estimated in stages overrides this."""

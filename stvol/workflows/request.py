@@ -43,11 +43,12 @@ class Request:
 
     def layout(self, design: Design, coords: Mapping[str, Any], data: str, **where: Any) -> Layout:
         """The fit's variables, placed as `Layout.declare` says. `data` is a fingerprint of all the input."""
+        self.model.check_method(self.estimator.method)
         settings = asdict(self.estimator.settings) if self.params is None else {"method": "given"}
         attrs = {"model": self.model.to_json(), "data": data, "seed": settings.pop("seed", 0)}
         attrs["settings"] = json.dumps(settings | {"paths": self.paths})
         layout = Layout("fit", attrs | dict(self.attrs), {**coords, **model_coords(self.model.table(design))})
-        names = [*_ALWAYS, *self.model.outputs(design)]
+        names = [*_ALWAYS, *self.model.outputs(design), *self.estimator.outputs]
         layout.declare([name for name in names if self.paths or "time" not in VARIABLES[name].dims.split()], **where)
         drop_unused_coords(layout)
         return layout
