@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,11 +25,19 @@ def _special() -> Any:
     return scipy.special
 
 
+@cache
+def _legendre() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(32)
+    return (nodes + 1) / 2, weights / 2
+
+
 class _Symmetric(ABC):
     """A symmetric law. `nu` is ignored by one that has no shape; everything broadcasts."""
 
     nu_domain: ClassVar[Domain | None] = None
     nu_starts: ClassVar[tuple[float, float]] = (1.0, 1.0)
+    heavy_tailed: ClassVar[bool] = False  # whether moments exist only below order nu
     constants: ClassVar[stage]
     kernel: ClassVar[Callable[..., Any]]
 
@@ -44,6 +53,10 @@ class _Symmetric(ABC):
     @abstractmethod
     def partial_mean(self, x: Any, nu: Any) -> Any:
         """E[z; z <= x]."""
+
+    @abstractmethod
+    def log_abs_moment(self, order: Any, nu: Any) -> Any:
+        """ln E|z|^order; infinite if there is none."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray: ...
@@ -65,12 +78,15 @@ class _Normal(_Symmetric):
     def partial_mean(self, x: Any, nu: Any) -> Any:
         return -np.exp(self.log_pdf(x, nu))
 
+    def log_abs_moment(self, order: Any, nu: Any) -> Any:
+        return order / 2 * np.log(2) + _special().gammaln((order + 1) / 2) - 0.5 * np.log(np.pi)
+
     def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray:
         return rng.standard_normal(size)
 
 
 class _Student(_Symmetric):
-    nu_domain, nu_starts = T_DEGREES, (3.5, 20.0)
+    nu_domain, nu_starts, heavy_tailed = T_DEGREES, (3.5, 20.0), True
     constants = densities.t_constants
     kernel = staticmethod(densities.t_density)
 
@@ -85,6 +101,10 @@ class _Student(_Symmetric):
 
     def partial_mean(self, x: Any, nu: Any) -> Any:
         return -(nu - 2 + x * x) / (nu - 1) * np.exp(self.log_pdf(x, nu))
+
+    def log_abs_moment(self, order: Any, nu: Any) -> Any:
+        ratio = _special().betaln((order + 1) / 2, np.maximum(nu - order, 0.0) / 2) - _special().betaln(0.5, nu / 2)
+        return order / 2 * np.log(nu - 2) + ratio
 
     def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray:
         return rng.standard_t(nu, size) * np.sqrt((nu - 2) / nu)
@@ -116,6 +136,9 @@ class _GeneralisedError(_Symmetric):
         special, width = _special(), self._width(nu)
         abs_mean = width * np.exp(special.gammaln(2 / nu) - special.gammaln(1 / nu))
         return -0.5 * abs_mean * special.gammaincc(2 / nu, np.abs(x / width) ** nu)
+
+    def log_abs_moment(self, order: Any, nu: Any) -> Any:
+        return order * np.log(self._width(nu)) + _special().gammaln((order + 1) / nu) - _special().gammaln(1 / nu)
 
     def draw(self, rng: np.random.Generator, size: Any, nu: Any) -> np.ndarray:
         return self._width(nu) * rng.gamma(1 + 1 / nu, size=size) ** (1 / nu) * rng.uniform(-1, 1, size)
@@ -196,6 +219,29 @@ class Distribution:
         u = stretch * z + shift
         tail = 2 / (1 + xi * xi) * self.base.partial_mean(np.where(u < 0, u * xi, -u / xi), nu)
         return (np.where(u < 0, tail / xi, shift + xi**3 * tail) - shift * self.cdf(z, shape)) / stretch
+
+    def half_moments(self, highest: int, shape: np.ndarray) -> np.ndarray:
+        """(..., 2, order): E[|z|^order; z > 0] and the same for z < 0, from order 0. NaN where they are infinite."""
+        nu, xi, shift, stretch = self._unpack(shape[..., None, :])
+        order = np.arange(highest + 1)
+        plain = np.exp(self.base.log_abs_moment(order, nu)) * np.ones((*shape.shape[:-1], 1))
+        absent, plain = np.isinf(plain), np.where(np.isinf(plain), 0.0, plain)
+        if not self.skewed:
+            return np.repeat(np.where(absent, np.nan, plain / 2)[..., None, :], 2, axis=-2)
+        # The sides of the density's kink in closed form, then the stretch between it and z = 0 by quadrature.
+        expansion = _special().comb(order[:, None], order) * (-shift[..., None]) ** np.maximum(
+            order[:, None] - order, 0
+        )
+        sides = xi ** (order + 2) * plain, (-1 / xi) ** order * plain
+        above, below = (
+            np.einsum("...rn,...n->...r", expansion, side / (1 + xi * xi)) / stretch**order for side in sides
+        )
+        nodes, weights = _legendre()
+        z = -shift / stretch * (1 - nodes**2)
+        mass = 2 * nodes * weights * shift / stretch * np.exp(self.log_pdf(z, shape[..., None, :]))
+        between = np.einsum("...n,...nr->...r", mass, z[..., None] ** order)
+        halves = np.stack([above - between, (below + between) * (-1.0) ** order], axis=-2)
+        return np.where(absent[..., None, :], np.nan, halves)
 
     def draw(self, rng: np.random.Generator, size: Any, shape: np.ndarray) -> np.ndarray:
         if isinstance(rng, GivenShocks):

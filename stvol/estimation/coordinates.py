@@ -283,7 +283,9 @@ def _limit_matrices(table: ParameterTable) -> tuple[np.ndarray, np.ndarray, np.n
     return weight, factor, ceiling
 
 
-def _placing_order(table: ParameterTable, kind: np.ndarray, limited: np.ndarray, turn: np.ndarray) -> tuple[np.ndarray, int]:
+def _placing_order(
+    table: ParameterTable, kind: np.ndarray, limited: np.ndarray, turn: np.ndarray
+) -> tuple[np.ndarray, int]:
     """Entries that depend on nothing, then: fixed, shared, switching, cones in `turn`, remainders, shifted ones."""
     shifted = table.discounts.any(axis=1) & (kind != FIXED)
     rank = np.select([shifted, ~limited, kind == FIXED, kind == REMAINDER], [4, 0, 1, 3], default=2)

@@ -35,7 +35,7 @@ class _Descents(NamedTuple):
 
 
 def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> Estimate:
-    """Fit a problem, or raise Unfit. `warm` is not used: the first step decides the weights, so it starts afresh."""
+    """Fit a problem, or raise Unfit."""
     table, options = problem.table, settings.gmm
     if table.free_count == 0:
         return likelihood.estimate(problem, settings)
@@ -59,8 +59,8 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> 
         with np.errstate(all="ignore"):
             return (means - conditions.expected(box.vectors(points))) / spreads
 
-    starts = box.points(conditions.starts(settings.starts or _DEFAULT_STARTS, settings.seed))
-    found, settled = _descend(misfit, np.sqrt(days) * np.eye(count), starts, box), True
+    starts = conditions.starts(settings.starts or _DEFAULT_STARTS, settings.seed) if warm is None else warm.theta[None]
+    found, settled = _descend(misfit, np.sqrt(days) * np.eye(count), box.points(starts), box), True
     for _ in range(_MOST_ROUNDS):
         before = found.points[0]
         whitening = _whitening(centred + misfit(before[None])[0], options)

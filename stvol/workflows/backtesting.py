@@ -15,7 +15,7 @@ from stvol.engine.job import Execution, ExecutionOptions, Input, Job
 from stvol.engine.run import run
 from stvol.errors import StvolError, check_count
 from stvol.estimation.estimator import Estimator
-from stvol.estimation.likelihood import Settings
+from stvol.estimation.settings import Settings
 from stvol.io.layout import Layout
 from stvol.io.panel import Panel, as_panel
 from stvol.io.variables.backtest import COVERAGE, DAYS, VARIABLES, VERDICT, WINDOWS
@@ -64,6 +64,7 @@ def backtest(
     length, step = check_count("window", window, 2), check_count("refit_every", refit_every, 1)
     windows = Windows(model, panel.time, panel.assets, length, step, bool(expanding), weights, exog)
     estimator = Estimator(Settings(starts, seed, "none", method))
+    model.check_method(estimator.method)
     positions = Positions.of(model, panel.labels, portfolio)
     outlook = Outlook(positions, 1, levels, check_count("simulations", simulations, 100, MAX_SIMULATIONS), seed)
     if model.layout == "network":

@@ -1,6 +1,7 @@
 """The verbs `fit` and `evaluate`."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -10,7 +11,7 @@ from stvol.engine.cluster import connected
 from stvol.engine.job import Execution, ExecutionOptions
 from stvol.errors import StvolError
 from stvol.estimation.estimator import Estimator
-from stvol.estimation.likelihood import Settings
+from stvol.estimation.settings import Settings
 from stvol.io.panel import Panel, as_panel, warn_of_prices
 from stvol.models.base import Model
 from stvol.workflows.layouts import arrangement
@@ -22,7 +23,7 @@ def fit(
     returns: Any,
     weights: Any = None,
     exog: Any = None,
-    method: str = "ml",
+    method: str | Mapping[str, Any] = "ml",
     starts: int | None = None,
     seed: int = 0,
     *,
@@ -34,6 +35,7 @@ def fit(
     """Estimate a model on one series, a panel, a basket or a network.
 
     `returns` is a DataArray, a pandas object or an array with time first; NaN marks a day without a return.
+    `method` is "ml" or, for one series at a time, "gmm", "two-step", "two-stage" or a dict of a `name` and options.
     `starts` is the number of seeded starts. `errors` is "sandwich", "hessian", "opg" or "none". `paths=False`
     leaves out what runs over time. With `store=` the result is written as it goes, and the same call resumes.
 

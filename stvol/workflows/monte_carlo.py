@@ -13,7 +13,6 @@ from stvol.engine.cluster import connected
 from stvol.engine.job import Execution, ExecutionOptions, Job
 from stvol.engine.run import run
 from stvol.errors import StvolError, check_choice, check_count
-from stvol.io import variables
 from stvol.io.layout import Layout
 from stvol.io.variables.monte_carlo import COUNTS, FITS, SUMMARIES, TEST_SUMMARIES, VARIABLES
 from stvol.io.weights import build, stored_form
@@ -90,9 +89,7 @@ def _cost(true: plan.Process) -> int:
 def _own_tests(processes: Mapping[str, plan.Process]) -> list[str]:
     """The tests that come with a fit, such as GMM's J."""
     trials = [trial for each in processes.values() for trial in each.trials]
-    names = [name for trial in trials for name in trial.model.outputs(trial.design)]
-    if any(trial.estimator.settings.method != "ml" for trial in trials):
-        names += [name for name, each in variables.VARIABLES.items() if not each.dims]
+    names = [name for trial in trials for name in (*trial.model.outputs(trial.design), *trial.estimator.outputs)]
     return list(dict.fromkeys(name.removesuffix("_pvalue") for name in names if name.endswith("_pvalue")))
 
 

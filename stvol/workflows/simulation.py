@@ -18,7 +18,7 @@ from stvol.io.layout import Arrays, Layout, Region, Shapes
 from stvol.io.variables.simulation import VARIABLES
 from stvol.models.base import Design, Model
 from stvol.workflows.layouts import arrangement
-from stvol.workflows.layouts.series import asset_params
+from stvol.workflows.layouts.series import asset_params, simulation_design
 from stvol.workflows.request import check_model, drop_unused_coords, fingerprint, model_coords, named_params
 
 DEFAULT_BURN_IN = 500
@@ -34,12 +34,14 @@ def simulate(
     seed: int = 0,
     *,
     burn_in: int = DEFAULT_BURN_IN,
+    exog: Any = None,
     **execution: Unpack[ExecutionOptions],
 ) -> xr.Dataset:
     """Draw `length` days from a model, after `burn_in` days that are thrown away.
 
     `assets` is a count or names. A univariate model draws them independently, asset n from its own stream, so that
     it does not depend on how many others there are. With `store=`, the panel may be larger than memory.
+    `exog` has a row for each day, for a univariate model that names regressors.
 
     >>> import stvol
     >>> params = {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
@@ -48,7 +50,7 @@ def simulate(
     """
     length, burn_in = check_count("length", length, 1), check_count("burn_in", burn_in, 0)
     with connected(Execution.of(execution)) as how:
-        return draw(model, params, length, assets, weights, check_count("seed", seed, 0), 0, burn_in, how)
+        return draw(model, params, length, assets, weights, check_count("seed", seed, 0), 0, burn_in, how, exog)
 
 
 def draw(
@@ -61,12 +63,16 @@ def draw(
     first: int,
     burn_in: int,
     how: Execution,
+    exog: Any = None,
 ) -> xr.Dataset:
     """A simulation whose streams are numbered from `first`."""
     labels = asset_labels(check_model(model), params, assets)
     design = arrangement(model).design(model, None if labels is None else [str(name) for name in labels], weights)
     table, independent = model.table(design), model.layout == "series"
+    if exog is not None and not independent:
+        raise StvolError(f"{type(model).__name__} is simulated without regressors, so it takes no exog.")
     if independent:
+        design = simulation_design(model, exog, length)
         thetas = asset_params(table, params, pd.RangeIndex(1) if labels is None else labels)
         if np.isnan(thetas).any():
             raise StvolError(f"The fit given as params has no estimates for {listing(labels[np.isnan(thetas[:, 0])])}.")
@@ -106,7 +112,10 @@ def asset_labels(model: Model, params: Any, assets: Any) -> Any:
 
 def design_fingerprint(design: Design) -> str:
     w = design.weights
-    return fingerprint(*design.assets, *(() if w is None else (w.data, w.indices.astype(int), w.indptr.astype(int))))
+    regressors = () if design.exog is None else (*design.regressors, design.exog)
+    return fingerprint(
+        *design.assets, *regressors, *(() if w is None else (w.data, w.indices.astype(int), w.indptr.astype(int)))
+    )
 
 
 def stream(seed: int, number: int) -> np.random.Generator:

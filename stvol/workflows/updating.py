@@ -13,7 +13,7 @@ import xarray as xr
 from stvol.engine.job import Execution, ExecutionOptions
 from stvol.errors import StvolError, StvolWarning, listing
 from stvol.estimation.estimator import Estimator
-from stvol.estimation.likelihood import Settings
+from stvol.estimation.settings import Settings
 from stvol.io.exog import align_exog
 from stvol.io.layout import Shapes
 from stvol.io.panel import Panel, as_panel
@@ -25,7 +25,7 @@ from stvol.workflows.layouts import basket
 from stvol.workflows.request import Request, model_of
 from stvol.workflows.stored_fits import source_of
 
-_FROM_ESTIMATION = ("std_error", "param_cov")
+_FROM_ESTIMATION = ("std_error", "param_cov", "j_stat", "j_df", "j_pvalue", "memory_stat", "memory_pvalue")
 
 
 def update(

@@ -1,16 +1,28 @@
 """The conditional mean: returns in, residuals out."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stvol.core.domains import LOCATION
+from stvol.core.domains import LOCATION, Domain
 from stvol.core.native.frames import Frame, Lanes1, Lanes2, lanes
 from stvol.core.native.lanes import splat
 from stvol.core.native.steps import Step, stage
 from stvol.core.objective import Objective
 from stvol.core.parameters import Parameter
+from stvol.errors import StvolError, check_choice, check_count
+from stvol.models.base import check_order, lag_names
+from stvol.models.univariate import autoregression as parts
+from stvol.models.univariate.recursion import ABSENT
+from stvol.models.univariate.regressors import Placement, Regressors
+
+MEANS = ("constant", "zero", "arma", "expar")
+
+_SCALE = Domain(0.0, closed=False, search=(0.01, 100.0), resolution=(0.01, 100.0))
+_START_SCALES = (0.5, 4.0, 0.06, 30.0)  # over the variance of the returns
+_START_ROOTS = (0.7, -0.7, 0.97)  # an ARMA mean's optima lie along the ridge where an AR and an MA root cancel
 
 
 class MeanSteps(NamedTuple):
@@ -44,36 +56,103 @@ def _constant_backward(f: _Constant, start: int, stop: int) -> None:
         f.d_mu[k, 0] -= total
 
 
+def mean_order(mean: str, order: Any) -> Any:
+    """The checked order of a mean: (p, q) for ARMA, p for ExpAR, and None for the others."""
+    check_choice("mean", mean, MEANS)
+    if mean == "arma":
+        order = (1, 1) if order is None else (order, 0) if isinstance(order, int | np.integer) else order
+        if not any(order := check_order("mean_order", order, least=(0, 0))):
+            raise StvolError('An ARMA mean of order (0, 0) is mean="constant".')
+    elif mean == "expar":
+        if isinstance(order, list | tuple) and list(order[1:]) in ([], [0]) and order:
+            order = order[0]
+        order = check_count("mean_order of an ExpAR mean", 1 if order is None else order, 1, 20)
+    elif order is not None:
+        raise StvolError(f'mean="{mean}" has no lags, so it would ignore mean_order; choose "arma" or "expar".')
+    return order
+
+
 @dataclass(frozen=True)
-class ZeroMean:
-    """e = y."""
+class Mean:
+    """y = mu + sum of (ar + pi exp(-scale y[t - 1]^2)) y[t - i] + sum of ma e[t - j] + regressors + e."""
+
+    constant: bool
+    ar: int = 0
+    ma: int = 0
+    exponential: bool = False
+    placement: Placement = Placement()
+
+    @staticmethod
+    def of(name: str, order: Any, placement: Placement) -> "Mean":
+        ar, ma = order if name == "arma" else (order or 0, 0)
+        return Mean(name != "zero", ar, ma, name == "expar", placement)
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.ar or self.ma or self.placement.mean)
 
     def parameters(self) -> list[Parameter]:
-        return []
+        found = [Parameter("mu", LOCATION, switches=False, power=1.0)] * self.constant
+        for group, lags in (("ar", self.ar), ("pi", self.ar * self.exponential), ("ma", self.ma)):
+            for lag, name in enumerate(lag_names(group, lags), 1):
+                # A stable polynomial's coefficients lie within the binomial ones.
+                reach, step = (5.0, 0.3) if group == "pi" else (0.9999 * math.comb(lags, lag), 0.1)
+                domain = Domain(search=(-reach, reach), step=step, probe=0.01)
+                found.append(Parameter(name, domain, switches=False, group=group))
+        found += [Parameter("scale", _SCALE, switches=False, power=-2.0)] * self.exponential
+        return found + self.placement.parameters("mean", power=1)
 
     def center(self, returns: np.ndarray) -> float:
-        """What the backcast measures residuals from, and where `mu` starts."""
-        return 0.0
+        """What the backcast measures residuals from, and the returns before the sample."""
+        return float(returns.mean()) if self.constant else 0.0
 
-    def steps(self, objective: Objective, returns: np.ndarray, d_resid: np.ndarray) -> MeanSteps:
-        return MeanSteps(returns[None], [], [])
+    def starts(self, returns: np.ndarray, exog: np.ndarray) -> tuple[list[dict[str, float]], float]:
+        """Values from least squares, and the residuals' standard deviation at the best of them."""
+        days, center = len(returns), self.center(returns)
+        padded, x = np.concatenate([np.full(self.ar, center), returns]), exog[:, self.placement.columns("mean")]
+        lags = [padded[self.ar - lag : days + self.ar - lag] for lag in range(1, self.ar + 1)]
+        columns = [*[np.ones(days)] * self.constant, *lags, *np.vstack([x.mean(axis=0), x[:-1]]).T]
+        names = [*["mu"] * self.constant, *lag_names("ar", self.ar), *self.placement.labels("mean")]
+        names += lag_names("pi", self.ar * self.exponential)
+        found, least = [], math.inf
+        for scale in np.divide(_START_SCALES, returns.var()) if self.exponential else [0.0]:
+            damped = [lag * np.exp(-scale * lags[0] ** 2) for lag in lags] if self.exponential else []
+            design = np.array(columns + damped)
+            sizes = np.sqrt(np.einsum("it,it->i", design, design)) + 1e-300
+            solution = np.linalg.lstsq(design @ design.T / np.outer(sizes, sizes), design @ returns / sizes)[0] / sizes
+            least = min(least, float(np.sqrt(np.mean((returns - solution @ design) ** 2))))
+            found.append(dict(zip(names, solution, strict=True)) | ({"scale": scale} if self.exponential else {}))
+        for root in _START_ROOTS if self.ar and self.ma else ():
+            ar = np.convolve([1.0, -root], [1.0, *(-found[0][name] for name in lag_names("ar", self.ar - 1))])[1:]
+            cancelled = dict(zip(lag_names("ar", self.ar), -ar, strict=True)) | {"ma": -root}
+            found.append(found[0] | cancelled | {"mu": center * (1 + ar.sum())})
+        return found, least
 
+    def steps(
+        self, objective: Objective, returns: np.ndarray, before: np.ndarray, d_resid: np.ndarray, regressors: Regressors
+    ) -> MeanSteps:
+        table, names = objective.table, [parameter.name for parameter in self.parameters()]
+        if not names:
+            return MeanSteps(returns[None], [], [])
+        rows = table.regimes if (table.slots(*names) != table.slots(*names)[0]).any() else 1
+        resid = lanes(rows, len(returns))
+        mu, d_mu = objective.block(table.slots("mu" if self.constant else ABSENT))
+        constant = _Constant(returns, mu, resid, d_resid[:rows] if self.moves else d_resid, d_mu)
+        pairs = [(_constant_forward(constant), _constant_backward(constant))]
 
-@dataclass(frozen=True)
-class ConstantMean(ZeroMean):
-    """e = y - mu."""
+        def lags(name: str, count: int) -> parts.Lags:
+            return parts.Lags(returns, before, resid, d_resid, *objective.block(table.slots(*lag_names(name, count))))
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter("mu", LOCATION, switches=False, power=1.0)]
-
-    def center(self, returns: np.ndarray) -> float:
-        return float(returns.mean())
-
-    def steps(self, objective: Objective, returns: np.ndarray, d_resid: np.ndarray) -> MeanSteps:
-        slots = objective.table.slots("mu")
-        mu, d_mu = objective.block(slots)
-        frame = _Constant(returns, mu, lanes(len(np.unique(slots)), len(returns)), d_resid, d_mu)
-        return MeanSteps(frame.resid, [_constant_forward(frame)], [_constant_backward(frame)])
-
-
-MEANS = {"constant": ConstantMean(), "zero": ZeroMean()}
+        if self.placement.mean:
+            pairs.append(regressors.add("mean", resid, resid, d_resid, lanes(rows, 0)))
+        if self.ar:
+            frame = lags("ar", self.ar)
+            pairs.append((parts.ar_forward(frame), parts.ar_backward(frame)))
+        if self.exponential:
+            x = parts.Exponential(lags("pi", self.ar), *objective.block(table.slots("scale")), lanes(*resid.shape[:2]))
+            pairs.append((parts.exponential_forward(x), parts.exponential_backward(x)))
+        if self.ma:
+            frame = lags("ma", self.ma)
+            pairs.append((parts.ma_forward(frame), parts.ma_backward(frame)))
+        folding = [parts.fold_rows(lags("ar", 0))] if self.moves else []
+        return MeanSteps(resid, [pair[0] for pair in pairs], folding + [pair[1] for pair in reversed(pairs)])

@@ -2,69 +2,41 @@
 
 import numpy as np
 
-from stvol.core.densities import DensityAdjoint, density_backward
-from stvol.core.hamilton import mix_regimes
-from stvol.core.moments import MOMENTS, moments_step
+from stvol.core.moments import moments_step
 from stvol.core.native.frames import lanes
 from stvol.core.native.steps import chain
 from stvol.core.objective import Objective
-from stvol.models.base import lag_names
-from stvol.models.univariate.dynamics import Coefficients, Dynamics, DynamicsAdjoint, stages
-from stvol.models.univariate.opening import INIT_RULES, Opening, OpeningAdjoint, opening_backward, opening_forward
+from stvol.models.univariate.couplings import COUPLINGS
+from stvol.models.univariate.regressors import Regressors
 from stvol.models.univariate.spec import Spec
+from stvol.models.univariate.variances import LongMemory, Recurrent
 
 
 class Pipeline:
     """Buffers for up to `capacity` days, and the steps over them. Arrays over time are (regime, day, lane)."""
 
-    def __init__(self, spec: Spec, capacity: int, init: str | None = None) -> None:
-        table, recursion, distribution = spec.table, spec.recursion, spec.distribution
-        regimes, (shock_lags, memory_lags) = table.regimes, spec.order
+    def __init__(self, spec: Spec, capacity: int) -> None:
+        table = spec.table
         self.spec, self.capacity = spec, capacity
         self.objective = objective = Objective(table, capacity)
-        self.returns, d_resid = lanes(capacity), lanes(regimes, capacity)
+        self.returns, self.before, d_resid = lanes(capacity), np.zeros(1), lanes(table.regimes, capacity)
+        self.regressors = Regressors(spec.placement, objective, capacity)
 
-        shape, d_shape = objective.block(table.slots(*distribution.shape_names))
-        constants, prepare = distribution.prepare(shape)
-        mean = spec.mean.steps(objective, self.returns, d_resid)
+        mean = spec.mean.steps(objective, self.returns, self.before, d_resid, self.regressors)
+        kind = LongMemory if spec.recursion.fractional else Recurrent
+        self.variances = variances = kind(spec, objective, mean.resid, d_resid, self.regressors)
+        self.dynamics = variances.dynamics
+        self._chain, tilting, untilting = self.regressors.chain() if table.has_transitions else (None, [], [])
+        self.coupling = coupling = COUPLINGS[spec.coupling](spec, objective, variances, self._chain, d_resid)
 
-        omega, d_omega = objective.block(table.slots("omega"))
-        shocks = objective.block(table.slots(*recursion.shock_names(shock_lags)).reshape(regimes, shock_lags, -1))
-        betas = objective.block(table.slots(*lag_names("beta", memory_lags)))
-        moments, d_moments = objective.block(table.slots(*MOMENTS))
-        coefficients, slopes = (
-            Coefficients(lanes(regimes), shock, beta, lanes(regimes, max(spec.order)))
-            for shock, beta in zip(shocks, betas, strict=True)
-        )
-        self.opening = Opening(
-            rule=INIT_RULES.index(init or spec.init),
-            power=recursion.power,
-            backcast=np.ones(1),
-            known=np.ones(1, dtype=np.int64),
-            weight=np.array([term.weight for term in recursion.terms]),
-            moment=np.array([MOMENTS.index(term.moment) if term.moment else -1 for term in recursion.terms]),
-            centred=np.array([term.centred for term in recursion.terms], dtype=np.int64),
-            omega=omega,
-            moments=moments,
-            resid=mean.resid,
-            coefficients=coefficients,
-            variance=lanes(regimes),
-            level=lanes(regimes),
-        )
-        self.dynamics = Dynamics(coefficients, mean.resid, lanes(regimes, capacity), lanes(regimes, capacity))
-        forward, backward = stages(recursion, spec.order)
+        self.mean_forward = chain(mean.forward)
+        self.inputs = chain([variances.drift, *tilting])  # what the regressors decide, whatever the returns
+        self.forward = chain([self.mean_forward, *variances.before, self.inputs, *coupling.forward])
+        derive = [*coupling.prepare, moments_step(objective, spec.distribution, coupling.constants)]
+        objective.assemble([self.forward, *coupling.score, *untilting, *variances.after, *mean.backward], derive)
 
-        self.density, log_density = distribution.density(constants, mean.resid, self.dynamics.precision, d_resid)
-        mixing = mix_regimes(objective, self.density.log_kernel, self.dynamics.precision, burn=spec.burn)
-        d_level = self.density.log_kernel  # spent by the time that the adjoint needs the room
-
-        self.mean_forward, self.variance_forward = chain(mean.forward), forward(self.dynamics)
-        self.forward = chain([self.mean_forward, opening_forward(self.opening), self.variance_forward, log_density])
-        adjoint = [
-            density_backward(DensityAdjoint(self.density, mixing.weight, d_level, d_resid, d_shape)),
-            backward(DynamicsAdjoint(self.dynamics, slopes, d_level, d_resid)),
-            opening_backward(OpeningAdjoint(self.opening, slopes, d_omega, d_moments, d_resid)),
-            *mean.backward,
-        ]
-        derive = [*prepare, moments_step(objective, distribution, constants)]
-        objective.assemble([self.forward, *mixing.steps, *adjoint], derive)
+    def transitions(self, theta: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """(day, from, to), into each of these days, once `inputs` has run over them. One day stands for all."""
+        if self._chain is None or not self.spec.placement.stay:
+            return self.spec.table.transition(theta)[None]
+        return np.ascontiguousarray(self._chain.transition[start:stop, ..., 0])

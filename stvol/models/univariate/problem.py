@@ -1,17 +1,21 @@
 """A univariate model bound to one series."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from stvol.core import markov
 from stvol.core.mixture import Mixture
-from stvol.models.base import Problem, Record, Sample, Scenarios, Unfit, regime_record
+from stvol.errors import listing
+from stvol.models.base import Conditions, Problem, Record, Sample, Scenarios, Unfit, regime_record
 from stvol.models.univariate import futures
+from stvol.models.univariate.conditions import PowerConditions
+from stvol.models.univariate.couplings import Given
 from stvol.models.univariate.opening import backcast
 from stvol.models.univariate.pipeline import Pipeline
 from stvol.models.univariate.spec import Spec
-from stvol.models.univariate.starts import default_count, unit_starts
+from stvol.models.univariate.starts import Starts
 
 _DAYS_PER_PARAMETER = 5
 _FEWEST_DAYS = 30
@@ -31,18 +35,26 @@ class SeriesProblem(Problem):
             raise Unfit(f"The series has infinite values ({np.isinf(self.returns).sum()}); mend them or make them NaN.")
         self._center = spec.mean.center(known)
         resid = known - self._center
-        self.scales = np.sqrt([resid @ resid / len(resid)])
+        self._exog = np.empty((days, 0)) if sample.exog is None else spec.select(sample.design.regressors, sample.exog)
+        self._known = len(known)
+        self.scales = np.sqrt([resid @ resid / len(resid), *np.mean(self._exog[: len(known)] ** 2, axis=0)])
+        self._backcast = backcast(resid) or self.scales[0] ** 2  # 0 after a stale opening
         self._constant = known.min() == known.max()
-        self.default_starts = default_count(spec)
+        self.seeds: list[np.ndarray] = []  # the optima of special cases, best first
 
         spare = reuse.pipeline if isinstance(reuse, SeriesProblem) and reuse.spec is spec else None
         # One day more holds the forecast, and the slack lets a slightly longer series reuse the buffers.
         self.pipeline: Pipeline = spare if spare and spare.capacity > days else Pipeline(spec, days + 1 + days // 16)
         self.objective = self.pipeline.objective
-        self.objective.days = days
-        self.pipeline.returns[:days], self.pipeline.returns[days] = self.returns[:, None], 0.0
-        self.pipeline.opening.backcast[0] = backcast(resid) or self.scales[0] ** 2  # 0 after a stale opening
-        self.pipeline.opening.known[0] = len(known)
+        self._feed(self.pipeline, 1)
+
+    def _feed(self, pipeline: Pipeline, ahead: int) -> Pipeline:
+        pipeline.objective.days = days = len(self.returns)
+        pipeline.returns[:days], pipeline.returns[days], pipeline.before[0] = self.returns[:, None], 0.0, self._center
+        pipeline.variances.feed(self._backcast, self._known, days + ahead)
+        if self._exog.size:
+            pipeline.regressors.feed(self._exog, self._known, self.spec.burn)
+        return pipeline
 
     def check_estimable(self) -> None:
         needed = max(_FEWEST_DAYS, _DAYS_PER_PARAMETER * self.table.free_count)
@@ -50,20 +62,42 @@ class SeriesProblem(Problem):
             raise Unfit(f"The series is too short: {self.nobs} returns, and this model needs at least {needed}.")
         if self._constant or self.scales[0] < 1e-9 * abs(self._center):
             raise Unfit("The series is constant, so it has no volatility to model.")
+        if self._exog.size and (flat := np.ptp(self._exog[: self._known], axis=0) == 0).any():
+            names = listing(np.array(self.spec.placement.names)[flat])
+            raise Unfit(f"The regressor {names} is constant on this series' days, so its effect cannot be estimated.")
+
+    @cached_property
+    def _starts(self) -> Starts:
+        return Starts(self.spec, self.returns[: self._known], self._exog[: self._known], self._center, self.scales)
+
+    @property
+    def default_starts(self) -> int:  # type: ignore[override]
+        return self._starts.default_count(bool(self.seeds))
 
     def starts(self, count: int, seed: int) -> np.ndarray:
-        thetas = self.table.rescale(unit_starts(self.spec, count, seed), self.scales)
-        if self._center:
-            thetas[:, self.table.slots("mu")[:, 0]] = self._center
-        return thetas
+        return self._starts.draw(count, seed, self.seeds)
+
+    def neutral(self) -> np.ndarray:
+        """Zeros, but for the parameters that a special case leaves open."""
+        return np.where(
+            [each.parameter.name in ("p", "scale") for each in self.table.entries], self._starts.draw(1, 0)[0], 0.0
+        )
+
+    def conditions(self, lags: int, powers: int | None, signed: bool) -> Conditions:
+        return PowerConditions(
+            self.spec, self.returns[self.spec.burn : self._known], self._starts, lags, powers, signed
+        )
 
     def describe(self, theta: np.ndarray) -> Record:
-        inference, mixture = self._filter(theta)
-        days = len(self.returns)
+        inference, mixture, transition, share = self._filter(theta)
+        days, regimes = inference.filtered.shape
         mixture = mixture[:days]
-        mean, variance = mixture.mean, mixture.variance
+        mean, variance, within = mixture.mean, mixture.variance, mixture.scale**2
+        if share is not None:
+            within = np.einsum("tij->tj", (share[:days] * within).reshape(days, -1, regimes))
         paths = {"mean": mean, "variance": variance, "std_resid": (self.returns - mean) / np.sqrt(variance)}
-        return regime_record(inference, self.table.transition(theta)) | paths | {"regime_variance": mixture.scale**2}
+        paths |= {"daily_transition": transition[:days]} if self.spec.placement.stay else {}
+        return regime_record(inference, transition[:days].mean(axis=0)) | paths | {"regime_variance": within}
 
     def turbulence(self, record: Record) -> np.ndarray:
         return np.einsum("tk->k", record["regime_variance"])
@@ -85,26 +119,55 @@ class SeriesProblem(Problem):
         return Mixture(m.weight[:, None], m.center[:, None], m.scale[:, None], m.distribution, m.shape)
 
     def expected(self, theta: np.ndarray, horizon: int) -> Record:
-        tomorrow = self._filter(theta)[1][-1]
-        return futures.expected(self.pipeline, theta, tomorrow, horizon)
+        inference, mixture, *_ = self._filter(theta)
+        if horizon > 1:
+            return self._future(theta, inference, horizon).expected()
+        by_regime = mixture.weight[-1].reshape(-1, self.table.regimes).sum(axis=0, keepdims=True)
+        return futures.tomorrow(mixture[-1]) | ({"regime_prob": by_regime} if self.spec.placement.stay else {})
 
     def scenarios(self, theta: np.ndarray, horizon: int, count: int, rng: np.random.Generator) -> Iterator[Scenarios]:
-        tomorrow = self._filter(theta)[1][-1]
-        return futures.scenarios(self.pipeline, theta, tomorrow.weight, horizon, count, rng)
+        return self._future(theta, self._filter(theta)[0], horizon).scenarios(count, rng)
 
-    def _filter(self, theta: np.ndarray) -> tuple[markov.Inference, Mixture]:
-        """The regimes over the sample, and each day's predictive law, the day after the sample included."""
-        pipeline, days, transition = self.pipeline, len(self.returns), self.table.transition(theta)
+    def _future(self, theta: np.ndarray, inference: markov.Inference, horizon: int) -> futures.Future:
+        pipeline = self._feed(Pipeline(self.spec, len(self.returns) + horizon), horizon)
+        return futures.Future(pipeline, theta, inference.filtered[-1], horizon)
+
+    def _filter(self, theta: np.ndarray) -> tuple[markov.Inference, Mixture, np.ndarray, np.ndarray | None]:
+        """The regimes over the sample; then, with the day after it, the predictive laws, transitions and shares."""
+        pipeline, days = self.pipeline, len(self.returns)
         self.objective.load(theta)
         pipeline.forward(0, days + 1)
-        if self.spec.init == "unconditional" and np.isnan(pipeline.opening.level).any():
+        if not pipeline.variances.has_start:
             raise Unfit('init="unconditional" needs every regime to be stationary, and these parameters are not.')
-        precision = np.ascontiguousarray(pipeline.dynamics.precision[:, : days + 1, 0].T)
-        log_density = pipeline.density.log_kernel[:, :days, 0].T + np.log(precision[:days])
+        transition = pipeline.transitions(theta, 0, days + 1)
+        log_density, precision, share = pipeline.coupling.read(days)
         log_density[: self.spec.burn] = 0.0
-        inference = markov.infer(log_density, transition)
-        weight = np.concatenate([inference.predicted, inference.filtered[-1:] @ transition])
+        inference = markov.infer(log_density, transition[:days])
+        weight = np.concatenate([inference.predicted, inference.filtered[-1:] @ transition[-1]])
         center = (pipeline.returns[: days + 1, 0] - pipeline.dynamics.resid[:, : days + 1, 0]).T
-        shape = theta[self.table.slots(*self.spec.distribution.shape_names)]
-        center = np.broadcast_to(center, precision.shape)
-        return inference, Mixture(weight, center, 1.0 / precision, self.spec.distribution, shape)
+        center, shape = (
+            np.broadcast_to(center, weight.shape),
+            theta[self.table.slots(*self.spec.distribution.shape_names)],
+        )
+        if share is not None:
+            regime = np.arange(share.shape[1]) % self.table.regimes
+            weight, center, shape = weight[:, regime] * share, center[:, regime], shape[regime]
+        return inference, Mixture(weight, center, 1.0 / precision, self.spec.distribution, shape), transition, share
+
+
+class GivenRegimes(SeriesProblem):
+    """The likelihood of the returns given each day's regime, from 0. It serves estimation alone."""
+
+    def __init__(self, spec: Spec, sample: Sample, regimes: np.ndarray) -> None:
+        super().__init__(spec, sample)
+        assert isinstance(self.pipeline.coupling, Given)
+        self.pipeline.coupling.tell(regimes)
+
+    def describe(self, theta: np.ndarray) -> Record:
+        return {"loglik": self.objective(theta)[0]}
+
+    def turbulence(self, record: Record) -> np.ndarray:
+        return np.arange(self.table.regimes)
+
+    def flaw(self, record: Record) -> str:
+        return ""

@@ -1,6 +1,7 @@
 """Runs a model's own forward stages on simulated shocks, four independent paths at a time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,9 @@ class _Paths(Frame):
     variance_forward: Step
     returns: Floats2  # the pipeline's, (day, lane)
     resid: Floats3
+    level: Floats3
     precision: Floats3
+    one_path: int  # whether every regime goes on from the residual and the variance of the one in force
     state: Ints2  # (path, day)
     shock: Floats2  # replaced by the return
     mean: Floats2
@@ -42,43 +45,69 @@ def _continue(p: _Paths, start: int, stop: int) -> None:
                 p.returns[t, lane] = p.shock[path, day] = mean + deviation * p.shock[path, day]
                 p.mean[path, day], p.variance[path, day] = mean, deviation * deviation
             run(p.mean_forward, t, t + 1)
+            for lane in range(min(WIDTH, p.state.shape[0] - first) if p.one_path else 0):
+                k = p.state[first + lane, t - start]
+                for j in range(p.level.shape[0]):
+                    p.level[j, t, lane], p.precision[j, t, lane] = p.level[k, t, lane], p.precision[k, t, lane]
+                for j in range(p.resid.shape[0]):
+                    p.resid[j, t, lane] = p.resid[min(k, p.resid.shape[0] - 1), t, lane]
 
 
 def draw(
-    spec: Spec, theta: np.ndarray, initial: np.ndarray, size: tuple[int, int], rng: np.random.Generator
+    spec: Spec,
+    theta: np.ndarray,
+    transition: np.ndarray,
+    initial: np.ndarray,
+    size: tuple[int, int],
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Regimes and their shocks, (path, day)."""
     table = spec.table
     shape = theta[table.slots(*spec.distribution.shape_names)]
     if table.regimes == 1:
         return np.zeros(size, dtype=np.int64), spec.distribution.draw(rng, size, shape[0])
-    state = markov.sample_paths(rng.random(size), table.transition(theta)[None], initial)
+    state = markov.sample_paths(rng.random(size), transition, initial)
     return state, spec.distribution.draw(rng, size, shape[state])
 
 
 def continue_paths(pipeline: Pipeline, start: int, state: np.ndarray, shock: np.ndarray) -> tuple[np.ndarray, ...]:
     """Returns, with their means and variances given the regime, each (path, day). `shock` is overwritten."""
     dynamics = pipeline.dynamics
-    steps = pipeline.mean_forward, pipeline.variance_forward
+    steps = pipeline.mean_forward, pipeline.variances.forward
     mean, variance = np.empty_like(shock), np.empty_like(shock)
-    frame = _Paths(*steps, pipeline.returns, dynamics.resid, dynamics.precision, state, shock, mean, variance)
+    arrays = pipeline.returns, dynamics.resid, dynamics.level, dynamics.precision
+    frame = _Paths(*steps, *arrays, pipeline.spec.coupling == "path", state, shock, mean, variance)
     _continue(frame)(start, start + state.shape[1])
     return shock, mean, variance
 
 
-def simulate(spec: Spec, theta: np.ndarray, length: int, burn_in: int, rngs: Sequence[np.random.Generator]) -> Record:
-    """Each regime starts at its unconditional level, or at omega where it has none."""
+def simulate(
+    spec: Spec,
+    theta: np.ndarray,
+    exog: np.ndarray | None,
+    length: int,
+    burn_in: int,
+    rngs: Sequence[np.random.Generator],
+) -> Record:
+    """Each regime starts at its unconditional level, or at omega where it has none.
+
+    `exog` is (length, regressor); the days of the burn-in take its average.
+    """
     days = burn_in + length
-    pipeline = Pipeline(spec, days, init="unconditional")
+    pipeline = Pipeline(replace(spec, init="unconditional"), days)
+    pipeline.variances.feed(1.0, 1, days)
+    if exog is not None:
+        pipeline.regressors.feed(np.vstack([np.tile(exog.mean(axis=0), (burn_in, 1)), exog]), None, 0)
     pipeline.objective.load(theta)
     pipeline.forward(0, 0)
-    coefficients = pipeline.dynamics.coefficients
-    coefficients.opening[np.isnan(coefficients.opening)] = 0.0
-    initial = markov.stationary(spec.table.transition(theta))
+    pipeline.variances.open_anyhow()
+    pipeline.inputs(0, days)
+    transition = pipeline.transitions(theta, 0, days)
+    initial = markov.stationary(transition[0])
     state, shock = np.empty((len(rngs), days), dtype=np.int64), np.empty((len(rngs), days))
     for n, rng in enumerate(rngs):
-        state[n], shock[n] = draw(spec, theta, initial, (1, days), rng)
+        state[n], shock[n] = draw(spec, theta, transition, initial, (1, days), rng)
     returns, _, variance = continue_paths(pipeline, 0, state, shock)
-    if not np.isfinite(returns).all():
+    if not (np.isfinite(returns).all() and np.isfinite(variance).all() and variance.min() > 0):
         raise StvolError("The simulated variance diverges: these parameters are explosive.")
     return {"returns": returns[:, burn_in:], "state": state[:, burn_in:] + 1, "variance": variance[:, burn_in:]}

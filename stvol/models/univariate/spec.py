@@ -1,21 +1,49 @@
 """The parts of a univariate model, and the parameter table that they add up to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from stvol.core.distributions import Distribution
 from stvol.core.parameters import ParameterTable
-from stvol.models.univariate.means import ZeroMean
-from stvol.models.univariate.recursion import Recursion
+from stvol.models.base import Unfit
+from stvol.models.univariate.means import Mean
+from stvol.models.univariate.recursion import LOGARITHM, Recursion
+from stvol.models.univariate.regressors import Placement
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """One object for each distinct model and design, so that identity can key caches."""
+    """One object for each distinct model, so that identity can key caches."""
 
     table: ParameterTable
-    mean: ZeroMean
+    mean: Mean
     recursion: Recursion
     distribution: Distribution
+    placement: Placement
     order: tuple[int, int]
+    coupling: str  # "parallel", which one regime always is; "path"; or "given", where the regimes are known
+    centred: bool
     init: str
     burn: int
+
+    @property
+    def switched(self) -> set[str]:
+        return {entry.parameter.name for entry in self.table.entries if len(entry.regimes) == 1}
+
+    @property
+    def mean_switches(self) -> bool:
+        return any(parameter.name in self.switched for parameter in self.mean.parameters())
+
+    def select(self, names: Sequence[str], exog: np.ndarray) -> np.ndarray:
+        """The columns of these names, in the order of `placement.names`, checked."""
+        exog = exog[:, [names.index(name) for name in self.placement.names]]
+        if not np.isfinite(exog).all():
+            raise Unfit(f"The regressors have gaps on {(~np.isfinite(exog)).any(axis=1).sum():,} of this series' days.")
+        for name, column in zip(self.placement.variance, self.placement.columns("variance"), strict=True):
+            if self.recursion.power != LOGARITHM and (exog[:, column] < 0).any():
+                raise Unfit(
+                    f"{name} has negative values, which could make the variance negative. Square it, or use egarch."
+                )
+        return exog

@@ -1,5 +1,6 @@
-"""Seeded start values, for data of unit variance."""
+"""Seeded start values."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
@@ -26,6 +27,9 @@ _SLOW, _USUAL, _FAST, _INSTANT = (0.002, 0.015), (0.015, 0.08), (0.03, 0.3), (0.
 _FAINT, _MILD, _SHARP = (0.005, 0.03), (0.03, 0.12), (0.1, 0.3)
 _YEARS, _MONTHS, _WEEKS, _DAYS = (0.001, 0.006), (0.006, 0.04), (0.04, 0.15), (0.2, 0.9)
 
+_USUAL_ABS_MEAN = 0.77
+_WEAK_MEAN = 0.97  # the residuals' standard deviation over that of the returns
+
 _KINDS = (
     _Kind((_CALM, _WILD), (_USUAL, _USUAL), (_MILD, _MILD), (_MONTHS, _MONTHS)),  # calm and turbulent spells
     _Kind((_CALM, _WILD), (_SLOW, _FAST), (_FAINT, _SHARP), (_WEEKS, _DAYS)),  # bursts
@@ -42,10 +46,32 @@ _SINGLE = tuple(
 )
 
 
-def default_count(spec: Spec) -> int:
-    """Optima multiply with the regimes and the parameters. Starts come in fours, as the lanes do."""
-    regimes = spec.table.regimes
-    return 4 if regimes == 1 else (regimes - 1) * 4 * min(max(spec.table.free_count // 3, 3), 6)
+class Starts:
+    """For one sample: the optima of special cases, the best of them under each start of the mean, then fresh ones."""
+
+    def __init__(self, spec: Spec, returns: np.ndarray, exog: np.ndarray, center: float, scales: np.ndarray) -> None:
+        self._spec, self._scales, self._means = spec, scales.copy(), [{"mu": center} if center else {}]
+        if spec.mean.moves:
+            self._means, self._scales[0] = spec.mean.starts(returns, exog)
+        # A mean that explains little hardly moves the variance's optima, which its special cases have found.
+        self._settled = spec.mean.moves and self._scales[0] > _WEAK_MEAN * scales[0] and not spec.mean_switches
+
+    def default_count(self, seeded: bool) -> int:
+        """Optima multiply with the regimes and the parameters. Starts come in fours, as the lanes do."""
+        table = self._spec.table
+        if seeded and self._settled:
+            return len(self._means)
+        return 4 if table.regimes == 1 else (table.regimes - 1) * 4 * min(max(table.free_count // 3, 3), 6)
+
+    def draw(self, count: int, seed: int, seeds: Sequence[np.ndarray] = ()) -> np.ndarray:
+        table, means = self._spec.table, self._means
+        thetas = table.rescale(unit_starts(self._spec, count, seed), self._scales)
+        if seeds and self._settled:
+            thetas[: len(means)] = seeds[0]
+        names = [parameter.name for parameter in self._spec.mean.parameters()]
+        for n, mean in enumerate(means):
+            thetas[n :: len(means), table.slots(*names)] = [mean.get(name, 0.0) for name in names]
+        return np.vstack([*seeds, thetas])
 
 
 @lru_cache(maxsize=64)
@@ -56,7 +82,7 @@ def unit_starts(spec: Spec, count: int, seed: int) -> np.ndarray:
 
 def _start(spec: Spec, number: int, rng: np.random.Generator) -> np.ndarray:
     table, recursion, regimes = spec.table, spec.recursion, spec.table.regimes
-    shock_lags, memory_lags = spec.order
+    memory_lags = spec.order[1]
 
     def draw(ranges: tuple[Range, Range]) -> np.ndarray:
         """Log-uniform, from the first range for the first regime through to the second for the last."""
@@ -73,12 +99,15 @@ def _start(spec: Spec, number: int, rng: np.random.Generator) -> np.ndarray:
     thinness = np.clip(0.45 + 0.3 * np.log(reaction / 0.06) + rng.uniform(-0.3, 0.3, regimes), 0, 1)
     values = {"omega": recursion.level(variance) * (1 - persistence)} | spec.distribution.starts(rng, thinness)
     shocks = recursion.start(reaction, rng.uniform(0.2, 0.9, regimes))
-    totals = [(term.name, total, shock_lags) for term, total in zip(recursion.terms, shocks, strict=True)]
+    totals = [(t.name, total, len(t.lags(spec.order))) for t, total in zip(recursion.terms, shocks, strict=True)]
     for name, total, lags in [*totals, ("beta", memory, memory_lags)]:
         shares = 0.3 ** np.arange(lags)
         values |= {
             lagged: total * share / shares.sum() for lagged, share in zip(lag_names(name, lags), shares, strict=True)
         }
+    if not spec.centred and not recursion.fractional:
+        values["omega"] = values["omega"] - _USUAL_ABS_MEAN * shocks[0]
+    values |= recursion.own_starts(variance, number, rng)
 
     theta = np.zeros(table.size)
     for name, value in values.items():

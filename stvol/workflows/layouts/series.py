@@ -1,7 +1,8 @@
 """Each asset on its own calendar, in blocks of assets."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,23 @@ import xarray as xr
 from stvol.core.parameters import ParameterTable
 from stvol.engine.job import Input, Job
 from stvol.engine.run import run
-from stvol.errors import StvolError, listing
+from stvol.errors import StvolError, StvolWarning, listing
 from stvol.estimation.estimator import Estimator, failure
+from stvol.estimation.gmm import CAUTION
+from stvol.io.exog import align_exog
 from stvol.io.layout import Arrays, Region, Shapes
 from stvol.io.panel import Panel
 from stvol.models.base import Design, Model, Sample
+from stvol.models.univariate.model import MSGARCH
 from stvol.workflows.request import Request, fingerprint, named_params, solve
 
 _BLOCK_CELLS = 200_000  # days times assets; about 25 MB of results with two regimes
 
 
 def fit(request: Request) -> xr.Dataset:
-    request.refuse("weights", "exog", "baskets")
-    model, panel, design = request.model, request.panel, Design()
+    request.refuse("weights", "baskets")
+    model, panel = request.model, request.panel
+    design, exog = _regressors(model, request.exog, panel)
     inputs = [Input(panel.values, ("time", "asset"))]
     data = panel.fingerprint()
     if request.params is not None:
@@ -31,9 +36,17 @@ def fit(request: Request) -> xr.Dataset:
         data = fingerprint(data, inputs[1].values)
     coords = {"time": panel.time, "asset": panel.assets}
     layout = request.layout(design, coords, data, **per_asset(panel))
+    if exog is not None:
+        layout.attrs["exog"] = fingerprint(exog, *design.regressors)
+        if request.paths:
+            layout.coords["regressor"] = pd.Index(design.regressors, dtype=object)
+            layout.constants["exog"] = ("time", "regressor"), exog
     splits = asset_splits(request.execution, panel)
-    work = _FitAssets(model, request.estimator, layout.shapes())
-    return run(Job(layout, work, splits, inputs, reads=panel.source), request.execution)
+    work = _FitAssets(model, request.estimator, design, exog, layout.shapes())
+    result = run(Job(layout, work, splits, inputs, reads=panel.source), request.execution)
+    if request.estimator.method == "gmm" and request.params is None:
+        _pass_on_cautions(result)
+    return result
 
 
 def design(model: Model, assets: Sequence[str] | None, weights: Any) -> Design:
@@ -42,16 +55,45 @@ def design(model: Model, assets: Sequence[str] | None, weights: Any) -> Design:
     return Design()
 
 
+def simulation_design(model: Model, exog: Any, length: int) -> Design:
+    found, values = _regressors(model, exog, Panel(np.zeros((length, 1)), pd.RangeIndex(length), pd.RangeIndex(1)))
+    return replace(found, exog=values)
+
+
 def sample(model: Model, panel: Panel, weights: Any, exog: Any) -> tuple[Sample, pd.Index]:
-    returns = np.asarray(panel.values[:, 0])
-    traded = ~np.isnan(returns)
-    return Sample(returns[traded], design(model, None, weights)), panel.time[traded]
+    design(model, None, weights)
+    panel = replace(panel, values=np.asarray(panel.values[:, :1]))
+    return _traded(panel.values[:, 0], *_regressors(model, exog, panel), panel.time)
 
 
 def restore(result: xr.Dataset) -> tuple[Sample, pd.Index]:
-    returns = result["returns"].to_numpy()
+    found = Design(regressors=tuple(map(str, result.indexes.get("regressor", ()))))
+    exog = result["exog"].transpose("time", "regressor").to_numpy() if found.regressors else None
+    return _traded(result["returns"].to_numpy(), found, exog, result.indexes["time"])
+
+
+def _traded(returns: np.ndarray, found: Design, exog: np.ndarray | None, time: pd.Index) -> tuple[Sample, pd.Index]:
     traded = ~np.isnan(returns)
-    return Sample(returns[traded]), result.indexes["time"][traded]
+    return Sample(returns[traded], found, None if exog is None else exog[traded]), time[traded]
+
+
+def _regressors(model: Model, exog: Any, panel: Panel) -> tuple[Design, np.ndarray | None]:
+    """On the panel's days. A lazy panel is not read for this, so a gap fails only the series that trade in it."""
+    assert isinstance(model, MSGARCH)
+    unread = panel.lazy or exog is None
+    needed = np.zeros(len(panel.time), dtype=bool) if unread else ~np.isnan(panel.values).all(axis=1)
+    names, values = align_exog(exog, panel.time, needed)
+    model.check_regressors(names)
+    if values is not None:
+        model.spec.select(names, values[np.isfinite(values).all(axis=1)])
+    return Design(regressors=names), values
+
+
+def _pass_on_cautions(result: xr.Dataset) -> None:
+    cautioned = [text[text.index(CAUTION) :] for text in map(str, result["message"].values.ravel()) if CAUTION in text]
+    if cautioned:
+        count = f"For {len(cautioned):,} series; the first: " * (result["message"].size > 1)
+        warnings.warn(count + cautioned[0], StvolWarning, stacklevel=5)
 
 
 def per_asset(panel: Panel) -> dict[str, list[str]]:
@@ -81,6 +123,8 @@ def asset_params(table: ParameterTable, params: Any, assets: pd.Index) -> np.nda
 class _FitAssets:
     model: Model
     estimator: Estimator
+    design: Design
+    exog: np.ndarray | None
     shapes: Shapes
 
     def __call__(self, region: Region, returns: np.ndarray, params: np.ndarray | None = None) -> Arrays:
@@ -92,6 +136,7 @@ class _FitAssets:
             if theta is not None and np.isnan(theta).any():
                 record = failure("The fit given as params has no estimates for this series.")
             else:
-                record = solve(self.estimator, self.model, Sample(series[traded]), theta)
+                own = Sample(series[traded], self.design, None if self.exog is None else self.exog[traded])
+                record = solve(self.estimator, self.model, own, theta)
             self.shapes.put(arrays, record | {"returns": series[traded]}, {"asset": n, "time": traded})
         return arrays

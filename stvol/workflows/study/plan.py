@@ -10,7 +10,7 @@ import numpy as np
 
 from stvol.errors import StvolError, check_count, listing, suggestion
 from stvol.estimation.estimator import Estimator
-from stvol.estimation.likelihood import Settings
+from stvol.estimation.settings import Settings
 from stvol.models.base import Design, Model
 from stvol.workflows.layouts import arrangement
 from stvol.workflows.recipes import is_estimated
@@ -130,6 +130,7 @@ def _trial(name: str, options: Mapping[str, Any], true: Process, extra: Mapping[
     own = weights is not None and recipe is None
     design = arrangement(model).design(model, true.design.assets, weights) if own else true.design
     settings = Settings(seed=seed, **{key: options[key] for key in ("starts", "errors", "method") if key in options})
+    model.check_method(settings.name)
     names, stated = model.table(design).names, dict(extra) | dict(named_params(options.get("truth", {})))
     truth = np.array([_true_value(label, model, true, stated) for label in names])
     if options["start_at_truth"] and np.isnan(truth).any():

@@ -1,8 +1,19 @@
 """The variance recursions, by the name that `variance=` takes. Each is one file."""
 
+from stvol.models.univariate.recursions.blgarch import BLGARCH
 from stvol.models.univariate.recursions.egarch import EGARCH
+from stvol.models.univariate.recursions.fiegarch import FIEGARCH
 from stvol.models.univariate.recursions.garch import GARCH
 from stvol.models.univariate.recursions.gjr import GJR
+from stvol.models.univariate.recursions.tblgarch import TBLGARCH
 from stvol.models.univariate.recursions.tgarch import TGARCH
 
-RECURSIONS = {"garch": GARCH, "gjr": GJR, "tgarch": TGARCH, "egarch": EGARCH}
+RECURSIONS = {
+    "garch": GARCH,
+    "gjr": GJR,
+    "tgarch": TGARCH,
+    "egarch": EGARCH,
+    "fiegarch": FIEGARCH,
+    "blgarch": BLGARCH,
+    "tblgarch": TBLGARCH,
+}

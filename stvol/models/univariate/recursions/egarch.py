@@ -14,7 +14,10 @@ def news(e: Lanes, level: Lanes, precision: Lanes) -> News:
 
 EGARCH = Recursion(
     LOGARITHM,
-    (Term("alpha", real(0.1, reach=5.0), moment="abs_mean", centred=True), Term("gamma", real(0.1, reach=5.0), 0.0)),
+    (
+        Term("alpha", real(0.1, reach=5.0), moment="abs_mean", centred=True, degree=1),
+        Term("gamma", real(0.1, reach=5.0), 0.0, sides=(1, -1), degree=1),
+    ),
     news,
     start=lambda reaction, lean: (0.05 + reaction, -0.15 * lean),
     feedback=True,

@@ -16,9 +16,10 @@ GJR = Recursion(
     VARIANCE,
     (
         Term("alpha", SHOCK_WEIGHT),
-        Term("gamma", Domain(search=(-2.0, 4.0), resolution=(0.1, 3.0)), moment="neg_square"),
+        Term("gamma", Domain(search=(-2.0, 4.0), resolution=(0.1, 3.0)), moment="neg_square", sides=(0, 1)),
     ),
     news,
     start=lambda reaction, lean: (reaction * (1 - lean), 2 * reaction * lean),
     nonnegative_sums=(("alpha", "gamma"),),
+    nests=(("garch", (("alpha", "alpha", 1.0),)),),
 )

@@ -15,7 +15,10 @@ def news(e: Lanes, level: Lanes, precision: Lanes) -> News:
 # As z has mean 0, each side holds half of E|z|, skewed or not.
 TGARCH = Recursion(
     DEVIATION,
-    (Term("alpha_pos", SHOCK_WEIGHT, 0.5, "abs_mean"), Term("alpha_neg", SHOCK_WEIGHT, 0.5, "abs_mean")),
+    (
+        Term("alpha_pos", SHOCK_WEIGHT, 0.5, "abs_mean", sides=(1, 0), degree=1),
+        Term("alpha_neg", SHOCK_WEIGHT, 0.5, "abs_mean", sides=(0, 1), degree=1),
+    ),
     news,
     start=lambda reaction, lean: (1.3 * reaction * (1 - lean), 1.3 * reaction * (1 + lean)),
 )

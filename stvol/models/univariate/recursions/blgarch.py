@@ -1,0 +1,25 @@
+"""h = omega + alpha e^2 + beta h + s e sigma"""
+
+from stvol.core.domains import SHOCK_WEIGHT, Domain
+from stvol.core.native.jit import inline
+from stvol.core.native.lanes import Lanes
+from stvol.models.univariate.recursion import VARIANCE, News, Recursion, Term
+
+
+@inline
+def news(e: Lanes, level: Lanes, precision: Lanes) -> News:
+    sigma = level * precision
+    return (e * e, e * sigma), (2.0 * e, sigma), (0.0, 0.5 * e * precision)
+
+
+BLGARCH = Recursion(
+    VARIANCE,
+    (
+        Term("alpha", SHOCK_WEIGHT),
+        Term("s", Domain(search=(-3.0, 3.0), resolution=(1.0, 1.0)), 0.0, sides=(1, -1), degree=1, beside="alpha"),
+    ),
+    news,
+    start=lambda reaction, lean: (reaction, -reaction * lean),
+    feedback=True,
+    nests=(("garch", (("alpha", "alpha", 1.0),)),),
+)

@@ -1,0 +1,163 @@
+"""Lagged regressors, in the mean, in the variance and in the odds of staying in a regime."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stvol.core.domains import Domain, real
+from stvol.core.hamilton import Chain, chain_frame
+from stvol.core.native.frames import Floats2, Frame, Lanes2, Lanes3, lanes
+from stvol.core.native.functions import exp
+from stvol.core.native.lanes import maximum, minimum, splat
+from stvol.core.native.steps import Step, stage
+from stvol.core.objective import Objective
+from stvol.core.parameters import Parameter
+from stvol.models.univariate.recursion import LOGARITHM
+
+_ADDED_VARIANCE = Domain(0.0, search=(0.0, 30.0), resolution=(1e-3, 30.0))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The regressors of each part of a model, by name."""
+
+    mean: tuple[str, ...] = ()
+    variance: tuple[str, ...] = ()
+    stay: tuple[str, ...] = ()
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.mean + self.variance + self.stay))
+
+    def labels(self, part: str) -> list[str]:
+        """The names of one part's coefficients."""
+        return [f"{part}_" + re.sub(r"\W", "_", name) for name in getattr(self, part)]
+
+    def columns(self, part: str) -> list[int]:
+        return [self.names.index(name) for name in getattr(self, part)]
+
+    def parameters(self, part: str, power: int = 0) -> list[Parameter]:
+        """The data's scales are that of the returns, then one for each of `names`."""
+        domain = {"mean": real(0.1), "variance": real(0.02) if power == LOGARITHM else _ADDED_VARIANCE}
+        return [
+            Parameter(label, domain.get(part, real(1.0, 50.0)), part != "mean", power=(power, *[0.0] * column, -1.0))
+            for label, column in zip(self.labels(part), self.columns(part), strict=True)
+        ]
+
+
+class _Linear(Frame):
+    """out = base + coefficients . columns, where `base` may end early, or be `out` itself."""
+
+    coefficients: Lanes2  # (row, regressor)
+    columns: Floats2  # (regressor, day)
+    base: Lanes2  # (row, day)
+    out: Lanes2
+    d_out: Lanes2
+    d_base: Lanes2
+    d_coefficients: Lanes2
+
+
+@stage
+def _linear_forward(f: _Linear, start: int, stop: int) -> None:
+    for k in range(f.out.shape[0]):
+        for t in range(start, stop):
+            total = f.base[k, t] if t < f.base.shape[1] else splat(0.0)
+            for i in range(f.columns.shape[0]):
+                total += f.coefficients[k, i] * f.columns[i, t]
+            f.out[k, t] = total
+
+
+@stage
+def _linear_backward(f: _Linear, start: int, stop: int) -> None:
+    for k in range(f.out.shape[0]):
+        for i in range(f.columns.shape[0]):
+            total = splat(0.0)
+            for t in range(start, stop):
+                total += f.d_out[k, t] * f.columns[i, t]
+            f.d_coefficients[k, i] += total
+        for t in range(f.d_base.shape[1]):
+            f.d_base[k, t] = f.d_out[k, t] if t < stop else splat(0.0)
+
+
+class _Tilted(Frame):
+    """Each day's transitions: p[i,i] is multiplied by exp(tilt[i]), and the row scaled back to 1."""
+
+    given: Lanes2
+    d_given: Lanes2
+    tilt: Lanes2  # (regime, day); becomes its exponential, and then the derivative by it
+    transition: Lanes3
+    d_transition: Lanes3
+
+
+@stage
+def _tilt_forward(f: _Tilted, start: int, stop: int) -> None:
+    regimes = f.given.shape[0]
+    for t in range(start, stop):
+        for i in range(regimes):
+            f.tilt[i, t] = odds = exp(minimum(maximum(f.tilt[i, t], -200.0), 200.0))
+            total = splat(0.0)
+            for j in range(regimes):
+                f.transition[t, i, j], f.d_transition[t, i, j] = f.given[i, j] * odds if i == j else f.given[i, j], 0.0
+                total += f.transition[t, i, j]
+            for j in range(regimes):
+                f.transition[t, i, j] /= total
+
+
+@stage
+def _tilt_backward(f: _Tilted, start: int, stop: int) -> None:
+    regimes = f.given.shape[0]
+    for t in range(start, stop):
+        for i in range(regimes):
+            odds, total, average = f.tilt[i, t], splat(0.0), splat(0.0)
+            for j in range(regimes):
+                total += f.given[i, j] * odds if i == j else f.given[i, j]
+                average += f.transition[t, i, j] * f.d_transition[t, i, j]
+            inverse = 1.0 / total
+            for j in range(regimes):
+                f.d_given[i, j] += (f.d_transition[t, i, j] - average) * (inverse * odds if i == j else inverse)
+            f.tilt[i, t] = (f.d_transition[t, i, i] - average) * f.transition[t, i, i]
+
+
+class Regressors:
+    """Each part's columns, by the day on which they act, and the steps that add them in."""
+
+    def __init__(self, placement: Placement, objective: Objective, capacity: int) -> None:
+        self.placement, self._objective, self._capacity = placement, objective, capacity
+        self._columns = {
+            part: np.zeros((len(getattr(placement, part)), capacity)) for part in ("mean", "variance", "stay")
+        }
+        # The variance's columns are centred; its intercept takes their averages, so that the opening sees them.
+        self.averages = lanes(objective.table.regimes, len(placement.variance))
+
+    def feed(self, exog: np.ndarray, known: int | None, burn: int) -> None:
+        """Row t acts on day t + 1, and the last row on all later days. The first day takes the average."""
+        average, columns, place = exog[:known].mean(axis=0), self._columns, self.placement.columns
+        lagged = np.vstack([average, exog, np.tile(exog[-1], (self._capacity, 1))])[: self._capacity]
+        columns["mean"][:] = -lagged[:, place("mean")].T
+        columns["variance"][:] = (lagged - average)[:, place("variance")].T
+        self.averages[:] = average[place("variance"), None]
+        lagged[: burn + 1] = average  # the chain is stationary until the first day that is scored
+        columns["stay"][:] = lagged[:, place("stay")].T
+
+    def add(
+        self, part: str, base: np.ndarray, out: np.ndarray, d_out: np.ndarray, d_base: np.ndarray
+    ) -> tuple[Step, Step]:
+        """The forward and backward step. In the mean, `out` holds residuals, so the effect is subtracted."""
+        slots = self._objective.table.slots(*self.placement.labels(part))[: len(out)]
+        coefficients, slopes = self._objective.block(slots)
+        frame = _Linear(coefficients, self._columns[part], base, out, d_out, d_base, slopes)
+        return _linear_forward(frame), _linear_backward(frame)
+
+    def chain(self) -> tuple[Chain, list[Step], list[Step]]:
+        """The Markov chain, with the steps that come before and after its use."""
+        objective, regimes = self._objective, self._objective.table.regimes
+        given, d_given = objective.block(objective.table.transition_slots)
+        if not self.placement.stay:
+            return chain_frame(given, d_given), [], []
+        tilt, nothing = lanes(regimes, self._capacity), lanes(regimes, 0)
+        forward, backward = self.add("stay", nothing, tilt, tilt, nothing)
+        frame = _Tilted(given, d_given, tilt, *(lanes(self._capacity, regimes, regimes) for _ in range(2)))
+        chain = chain_frame(frame.transition, frame.d_transition)
+        return chain, [forward, _tilt_forward(frame)], [_tilt_backward(frame), backward]
