@@ -30,7 +30,7 @@ def stationary_forward(c: Chain, start: int, stop: int) -> None:
         for j in range(regimes):
             a[i, j] = (1.0 * (i == j) + 1.0 * (j == regimes - 1)) - c.transition[0, i, j]
     for k in range(regimes):  # the leading minors are those of an M-matrix, so no pivoting is needed
-        pivot = 1.0 / a[k, k]
+        pivot = 1.0 / (a[k, k] + 1e-30)  # an absorbing regime's is 0
         a[k, k] = 1.0
         for j in range(regimes):
             a[k, j] *= pivot

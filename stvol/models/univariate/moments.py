@@ -119,15 +119,16 @@ class LinearSystem:
             defined &= part.min(axis=1) >= -1e-9 * np.abs(part).max(axis=1)
         return np.where(defined[:, None], solution, np.nan).reshape(count, regimes, -1)
 
-    def readout(self, degree: int) -> np.ndarray:
-        """E|e|^(degree * power) as a polynomial in Y, with each regime in force."""
-        return self._powers_of(degree)[0][:, :, -1] * self._halves[..., degree * self.power].sum(axis=-1)[..., None]
+    def readout(self, degree: int, sides: tuple[float, float] = BOTH_SIDES) -> np.ndarray:
+        """E[|e|^(degree * power); those sides] as a polynomial in Y, with each regime in force."""
+        return self._powers_of(degree)[0][:, :, -1] * (self._halves[..., degree * self.power] @ sides)[..., None]
 
-    def moment(self, degree: int, stationary: np.ndarray, top: int) -> np.ndarray:
-        """E|e|^(degree * power), from the stationary monomials of degree `top`."""
-        return np.einsum(
-            "bkm,bkm->b", self.readout(degree), stationary[..., products(self._size, top - degree, degree)[0]]
-        )
+    def moment(
+        self, degree: int, stationary: np.ndarray, top: int, sides: tuple[float, float] = BOTH_SIDES
+    ) -> np.ndarray:
+        """Its expectation, from the stationary monomials of degree `top`."""
+        own = stationary[..., products(self._size, top - degree, degree)[0]]
+        return np.einsum("bkm,bkm->b", self.readout(degree, sides), own)
 
     def cross_moments(
         self, degree: int, stationary: np.ndarray, top: int, lags: int, sides: tuple[float, float] = BOTH_SIDES

@@ -2,14 +2,14 @@
 
 from stvol.core.domains import SHOCK_WEIGHT, Domain
 from stvol.core.native.jit import inline
-from stvol.core.native.lanes import Lanes
+from stvol.core.native.lanes import Lanes, splat
 from stvol.models.univariate.recursion import VARIANCE, News, Recursion, Term
 
 
 @inline
 def news(e: Lanes, level: Lanes, precision: Lanes) -> News:
     sigma = level * precision
-    return (e * e, e * sigma), (2.0 * e, sigma), (0.0, 0.5 * e * precision)
+    return (e * e, e * sigma), (2.0 * e, sigma), (splat(0.0), 0.5 * e * precision)
 
 
 BLGARCH = Recursion(

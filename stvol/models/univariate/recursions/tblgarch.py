@@ -2,7 +2,7 @@
 
 from stvol.core.domains import SHOCK_WEIGHT, Domain
 from stvol.core.native.jit import inline
-from stvol.core.native.lanes import Lanes, maximum, where
+from stvol.core.native.lanes import Lanes, maximum, splat, where
 from stvol.models.univariate.recursion import VARIANCE, News, Recursion, Term
 
 _CROSS = Domain(search=(-3.0, 3.0), resolution=(3.0, 0.3))
@@ -15,7 +15,7 @@ def news(e: Lanes, level: Lanes, precision: Lanes) -> News:
     return (
         (rise * rise, fall * fall, rise * sigma, fall * sigma),
         (2.0 * rise, -2.0 * fall, up, up - sigma),
-        (0.0, 0.0, 0.5 * rise * precision, 0.5 * fall * precision),
+        (splat(0.0), splat(0.0), 0.5 * rise * precision, 0.5 * fall * precision),
     )
 
 

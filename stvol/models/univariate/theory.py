@@ -1,0 +1,126 @@
+"""What a univariate model implies at given parameters. Moments are those of the residuals."""
+
+import numpy as np
+
+from stvol.core import markov
+from stvol.errors import StvolError
+from stvol.models.univariate.moments import BOTH_SIDES, FALLS, LinearSystem, lag_coefficients, objection
+from stvol.models.univariate.recursion import LOGARITHM
+from stvol.models.univariate.spec import Spec
+
+_CHAINS, _DAYS, _SETTLING = 400, 1000, 200
+
+
+def _require(spec: Spec, what: str, polynomial: bool = True) -> None:
+    if reason := objection(spec, polynomial):
+        raise StvolError(f"This model has no {what} in closed form: {reason}.")
+
+
+def _degree(spec: Spec, order: int) -> int:
+    return order // spec.recursion.power
+
+
+def spectral_radius(spec: Spec, theta: np.ndarray, order: int) -> float:
+    """The moment of this even order exists if and only if this is below 1. Infinite if the innovation lacks it."""
+    _require(spec, "moment conditions")
+    return float(LinearSystem(spec, theta[None], _degree(spec, order)).radius(_degree(spec, order))[0])
+
+
+def moment(spec: Spec, theta: np.ndarray, order: int) -> float:
+    """E e^order, for an even order; infinite if there is none."""
+    if not spectral_radius(spec, theta, order) < 1:
+        return np.inf
+    degree = _degree(spec, order)
+    system = LinearSystem(spec, theta[None], degree)
+    return float(system.moment(degree, system.stationary(degree), degree)[0])
+
+
+def autocovariances(spec: Spec, theta: np.ndarray, power: int, lags: int, falls: bool = False) -> np.ndarray:
+    """Of e^power with its lags from 0, or with those of its falls alone; NaN without a moment of twice that order."""
+    if not spectral_radius(spec, theta, 2 * power) < 1:
+        return np.full(lags + 1, np.nan)
+    degree, sides = _degree(spec, power), FALLS if falls else BOTH_SIDES
+    system = LinearSystem(spec, theta[None], 2 * degree)
+    solved = system.stationary(2 * degree), 2 * degree
+    products = [system.moment(2 * degree, *solved, sides), system.cross_moments(degree, *solved, lags, sides)[0]]
+    return np.concatenate(products) - system.moment(degree, *solved) * system.moment(degree, *solved, sides)
+
+
+def lyapunov_exponent(spec: Spec, theta: np.ndarray, seed: int) -> tuple[float, float]:
+    """The daily growth of the logarithm of the level without its intercept, and the Monte Carlo error of that.
+
+    A scalar recursion's is an integral, with no error. The others' comes from seeded paths.
+    """
+    _require(spec, "Lyapunov exponent", polynomial=False)
+    table, law, terms = spec.table, spec.distribution, spec.recursion.terms
+    (shock,), (beta,) = lag_coefficients(spec, theta[None])
+    transition, shape = table.transition(theta), theta[table.slots(*law.shape_names)]
+    share, one_path = markov.stationary(transition), spec.coupling == "path" or table.regimes == 1
+    if one_path and max(spec.order) == 1:
+        z, weights = _quadrature()
+        mass = weights * np.exp(law.log_pdf(z, shape[:, None]))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            growth = np.log(np.maximum(shock[:, 0] @ np.array([term.value(z) for term in terms]) + beta, 0.0))
+            cells = (share[:, None] * transition)[..., None] * mass[:, None]
+            return float(np.where(cells > 0, cells * growth, 0.0).sum()), 0.0
+    rng, chains = np.random.default_rng(seed), np.arange(_CHAINS)
+    state = markov.sample_paths(rng.random((_CHAINS, _SETTLING + _DAYS)), transition[None], share)
+    due, total = np.ones((_CHAINS, *beta.shape)), np.zeros(_CHAINS)
+    exponents = np.array([term.degree / spec.recursion.power for term in terms])
+    for day, (regime, z) in enumerate(zip(state.T, law.draw(rng, state.shape, shape[state]).T, strict=True)):
+        level = due[chains, regime, :1, None]
+        own = level if one_path else due[..., :1]
+        news = np.array([term.value(z) for term in terms]).T[:, None] * level**exponents * own ** (1 - exponents)
+        due = np.pad(due[..., 1:], ((0, 0), (0, 0), (0, 1))) + (shock * news[:, :, None]).sum(axis=-1) + beta * own
+        due = np.maximum(due, 0.0)
+        size = due.sum(axis=(1, 2))
+        if not size.all():
+            return -np.inf, 0.0
+        due, total = due / size[:, None, None], total + np.log(size) * (day >= _SETTLING)
+    return float(total.mean() / _DAYS), float(total.std(ddof=1) / _DAYS / np.sqrt(_CHAINS))
+
+
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """The trapezoid rule in ln|z| on each side, fine enough for a skewed law's kink."""
+    size = np.exp(np.arange(-30, 15, 0.002))
+    return np.concatenate([-size, size]), 0.002 * np.tile(size, 2)
+
+
+def durations(transition: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return 1 / (1 - transition.diagonal())
+
+
+class NewsImpact:
+    """Tomorrow's variance in each regime, with everything older at its expectation, and any regressors at zero."""
+
+    def __init__(self, spec: Spec, theta: np.ndarray) -> None:
+        table, terms = spec.table, spec.recursion.terms
+        self._spec, self._theta, self._omega = spec, theta, theta[table.slots("omega")[:, 0]]
+        (self._shock,), (self._beta,) = lag_coefficients(spec, theta[None])
+        halves = spec.distribution.half_moments(2, theta[table.slots(*spec.distribution.shape_names)])
+        means = np.array([halves[..., term.degree] @ term.sides for term in terms]).T
+        self._centres = means * [term.centred and spec.centred for term in terms]
+        self._usual = np.einsum("klc,kc->kl", self._shock, means - self._centres)  # each lag's news, per unit level
+
+    def long_run_variance(self) -> float:
+        """The regimes' own long-run levels as variances, averaged over the chain; infinite if one has none."""
+        recursion, news, memory = self._spec.recursion, self._usual.sum(axis=1), self._beta.sum(axis=1)
+        with np.errstate(all="ignore"):
+            if recursion.power == LOGARITHM:
+                own = np.exp(self._omega if recursion.fractional else (self._omega + news) / np.maximum(1 - memory, 0))
+            else:
+                own = (self._omega / np.maximum(1 - news - memory, 0)) ** (2 / recursion.power)
+        return float(markov.stationary(self._spec.table.transition(self._theta)) @ own)
+
+    def curve(self, shocks: np.ndarray, variance: float) -> np.ndarray:
+        """(shock, regime), for residuals `shocks` on a day of this variance."""
+        recursion, level = self._spec.recursion, self._spec.recursion.level(variance)
+        values = np.array([term.value(shocks / np.sqrt(variance)) for term in recursion.terms]).T
+        news = np.einsum("kc,nkc->nk", self._shock[:, 0], values[:, None] - self._centres)
+        if recursion.fractional:  # its memory is not in the level, so the rest of the past holds that where it is
+            return np.exp(level + news)
+        news, memory = news + self._usual[:, 1:].sum(axis=1), self._beta.sum(axis=1)
+        if recursion.power == LOGARITHM:
+            return np.exp(self._omega + news + memory * level)
+        return (self._omega + (news + memory) * level) ** (2 / recursion.power)
