@@ -66,7 +66,7 @@ class Curvature:
             trial_slope=box.slope,
             trial_daily=objective.score.daily,
             center=np.zeros(size),
-            probe=box.probe,
+            probe=np.zeros(size),
             free=np.zeros(size, dtype=np.int64),
             slope=np.zeros(size),
             information=np.zeros((size, size)),
@@ -74,8 +74,9 @@ class Curvature:
         )
         self._step = _probe(self._frame)
 
-    def at(self, point: np.ndarray, days: int, free: np.ndarray | None = None) -> Local:
+    def at(self, point: np.ndarray, days: int, free: np.ndarray | None = None, widest: float = np.inf) -> Local:
         p = self._frame
+        p.probe[:] = np.minimum(self._box.probe, widest)
         if free is None:
             free = np.flatnonzero((point > self._box.lower) & (point < self._box.upper))
         count = len(free)

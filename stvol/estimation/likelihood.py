@@ -15,6 +15,7 @@ from stvol.models.base import Estimate, Problem, Record, Unfit, Warm
 
 _INFORMATION_PER_DAY = 0.005  # the first guess at the curvature along each coordinate
 _POLISH_ROUNDS = 3
+_PROBES = (math.inf, 5e-3, 1e-4, 1e-6)
 _NEWTON_REACH = 1e-4  # a promised rise above this means that the search stopped early
 
 
@@ -22,6 +23,7 @@ class _Optimum(NamedTuple):
     point: np.ndarray
     curvature: np.ndarray
     converged: bool
+    value: float
 
 
 class _Tools(NamedTuple):
@@ -40,9 +42,13 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None, rou
     count = settings.starts or problem.default_starts
     starts = box.points(problem.starts(count, settings.seed) if warm is None else np.atleast_2d(warm.theta))
     curvature = _first_guess(problem) if warm is None or warm.curvature is None else warm.curvature
-    optimum = _ranked(_climb(objective, starts, curvature))[0]
+    optima = _ranked(_climb(objective, starts, curvature))
+    settled = (each for each in optima if problem.erratic and each.converged and each.value > problem.floor - 1e-4)
+    optimum = next(settled, optima[0])
     polishing = not rough and (warm is None or warm.curvature is None or settings.errors != "none")
     fit = _conclude(problem, optimum, settings.errors if polishing else "none", polishing)
+    if optimum is not optima[0]:
+        fit = _set_aside(fit, "the search cannot settle, as the filter is chaotic")
     if flaw := problem.flaw(fit.record):
         fit = _avoid_flaw(problem, settings, flaw) or fit._replace(record=_flagged(fit.record, flaw))
     return fit if rough else fit._replace(record=calmest_first(problem, fit.record))
@@ -84,13 +90,16 @@ def _ranked(climbs: Climbs) -> list[_Optimum]:
     """The ends of the climbs, best first. A stalled one counts only if no converged one is as good, to a hair."""
     merit = climbs.values - 0.01 * (climbs.outcomes == STALLED)
     order = [i for i in np.argsort(-merit, kind="stable") if climbs.outcomes[i] != UNDEFINED]
-    return [_Optimum(climbs.points[i], climbs.curvatures[i], climbs.outcomes[i] == CONVERGED) for i in order]
+    return [
+        _Optimum(climbs.points[i], climbs.curvatures[i], climbs.outcomes[i] == CONVERGED, climbs.values[i])
+        for i in order
+    ]
 
 
 def _conclude(problem: Problem, optimum: _Optimum, errors: str, polishing: bool) -> Estimate:
     box = _tools(problem.objective).search.coordinates
     if polishing:
-        optimum, local, inverse = _polish(problem.objective, optimum)
+        optimum, local, inverse = _polish(problem, optimum)
     theta, jacobian = box.parameters(optimum.point)
     record = evaluate(problem, theta)
     if errors != "none":
@@ -106,12 +115,12 @@ def _conclude(problem: Problem, optimum: _Optimum, errors: str, polishing: bool)
     return Estimate(record, Warm(theta, optimum.curvature))
 
 
-def _polish(objective: Objective, optimum: _Optimum) -> tuple[_Optimum, Local, Inverse]:
+def _polish(problem: Problem, optimum: _Optimum) -> tuple[_Optimum, Local, Inverse]:
     """Check the optimum against the true Hessian: climb on if it shows more to gain, else take one Newton step."""
-    search, curvature = _tools(objective)
-    box = search.coordinates
+    objective = problem.objective
+    box = _tools(objective).search.coordinates
     for attempt in range(_POLISH_ROUNDS + 1):
-        local = curvature.at(optimum.point, objective.days)
+        local = _local(problem, optimum.point)
         objective.raise_failure()
         inverse = invert(local.information)
         step = inverse.matrix @ local.slope
@@ -134,6 +143,15 @@ def _polish(objective: Objective, optimum: _Optimum) -> tuple[_Optimum, Local, I
     return optimum, local, inverse
 
 
+def _local(problem: Problem, point: np.ndarray) -> Local:
+    """Near a chaotic region a wide probe overshoots, so narrow it until the likelihood looks like a hill."""
+    for widest in _PROBES if problem.erratic else _PROBES[:1]:
+        local = _tools(problem.objective).curvature.at(point, problem.objective.days, widest=widest)
+        if not problem.erratic or (np.isfinite(local.information).all() and not invert(local.information).flat.size):
+            break
+    return local
+
+
 def _avoid_flaw(problem: Problem, settings: Settings, flaw: str) -> Estimate | None:
     """Search more widely, dropping no start, for the best optimum that is an estimate."""
     box = _tools(problem.objective).search.coordinates
@@ -142,9 +160,13 @@ def _avoid_flaw(problem: Problem, settings: Settings, flaw: str) -> Estimate | N
         if optimum.converged and not problem.flaw(problem.describe(box.parameters(optimum.point)[0])):
             fit = _conclude(problem, optimum, settings.errors, polishing=True)
             if not problem.flaw(fit.record):
-                note = f"A higher likelihood was set aside as no estimate: there {flaw}."
-                return fit._replace(record=fit.record | {"message": f"{fit.record['message']} {note}".strip()})
+                return _set_aside(fit, flaw)
     return None
+
+
+def _set_aside(fit: Estimate, flaw: str) -> Estimate:
+    note = f"A higher likelihood was set aside as no estimate: there {flaw}."
+    return fit._replace(record=fit.record | {"message": f"{fit.record['message']} {note}".strip()})
 
 
 def _flagged(record: Record, flaw: str) -> Record:

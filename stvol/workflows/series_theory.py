@@ -36,7 +36,7 @@ class _Subject:
     def each(self, name: str, compute: Callable[[int], Any], coords: Mapping[str, Any]) -> xr.DataArray:
         """`compute` takes the position of a vector."""
         values = np.full((len(self.thetas), *map(len, coords.values())), np.nan)
-        for n in np.flatnonzero(~np.isnan(self.thetas).any(axis=1)):
+        for n in np.flatnonzero(~np.isnan(self.thetas).any(axis=1)).tolist():
             values[n] = compute(n)
         if self.assets is None:
             return xr.DataArray(values[0], dict(coords), list(coords), name)

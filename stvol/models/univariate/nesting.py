@@ -31,7 +31,7 @@ def variant(model: "MSGARCH", links: Links = (), switched: set[str] | None = Non
     names = [parameter.name for parameter in bare.spec.table.parameters]
     heirs = {name: [ours for ours, theirs, _ in links if theirs == name] or [name] for name in names}
     switching = {name for name in names if switched.issuperset(heirs[name])}
-    labels = replace(bare, switching=switching if bare.regimes > 1 else None).spec.table.names
+    labels = replace(bare, switching=sorted(switching) if bare.regimes > 1 else None).spec.table.names
     fixed = {label: x for label, x in (model.fixed or {}).items() if label in labels or label in names}
     usual = bare.regimes == 1 or switching == bare.spec.switched
     return replace(bare, switching=None if usual else sorted(switching), fixed=fixed)
@@ -116,6 +116,7 @@ class Lattice:
             optima = [(found, case) for case in usable if (found := self._optimum(case.model))]
             optima.sort(key=lambda pair: -pair[0][0])
             problem.seeds = [self._embed(problem, case, theta) for (_, theta), case in optima]
+            problem.floor = optima[0][0][0] if optima else problem.floor
         return problem
 
     def _optimum(self, model: "MSGARCH") -> tuple[float, np.ndarray] | None:

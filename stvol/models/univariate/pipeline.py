@@ -26,7 +26,7 @@ class Pipeline:
         kind = LongMemory if spec.recursion.fractional else Recurrent
         self.variances = variances = kind(spec, objective, mean.resid, d_resid, self.regressors)
         self.dynamics = variances.dynamics
-        self._chain, tilting, untilting = self.regressors.chain() if table.has_transitions else (None, [], [])
+        self._chain, tilting, untilting = self.regressors.chain()
         self.coupling = coupling = COUPLINGS[spec.coupling](spec, objective, variances, self._chain, d_resid)
 
         self.mean_forward = chain(mean.forward)

@@ -28,7 +28,7 @@ class SeriesProblem(Problem):
     def __init__(self, spec: Spec, sample: Sample, reuse: Problem | None = None) -> None:
         self.spec, self.returns = spec, sample.returns
         days, known = len(self.returns), self.returns[: sample.known]
-        self.nobs = days - spec.burn
+        self.nobs, self.erratic = days - spec.burn, spec.recursion.fractional
         if self.nobs < 1:
             raise Unfit(f"The series is too short: {days} returns, of which burn={spec.burn} are not scored.")
         if np.isinf(self.returns).any():

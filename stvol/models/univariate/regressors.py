@@ -150,9 +150,11 @@ class Regressors:
         frame = _Linear(coefficients, self._columns[part], base, out, d_out, d_base, slopes)
         return _linear_forward(frame), _linear_backward(frame)
 
-    def chain(self) -> tuple[Chain, list[Step], list[Step]]:
+    def chain(self) -> tuple[Chain | None, list[Step], list[Step]]:
         """The Markov chain, with the steps that come before and after its use."""
         objective, regimes = self._objective, self._objective.table.regimes
+        if not objective.table.has_transitions:
+            return None, [], []
         given, d_given = objective.block(objective.table.transition_slots)
         if not self.placement.stay:
             return chain_frame(given, d_given), [], []

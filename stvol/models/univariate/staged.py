@@ -107,7 +107,8 @@ def _two_stage(model: "MSGARCH", sample: Sample, estimator: Estimator, warm: War
 def _combine(model: "MSGARCH", sample: Sample, estimator: Estimator, stages: Sequence[Stage]) -> Record:
     """The whole model's record at the stages' estimates, with each stage's own errors and notes."""
     table = model.spec.table
-    theta, covariance, found = np.zeros(table.size), np.full((table.size, table.size), np.nan), {}
+    theta, covariance = np.zeros(table.size), np.full((table.size, table.size), np.nan)
+    found: Record = {}
     for own, record, names in stages:
         rows = [i for i, entry in enumerate(own.entries) if entry.parameter.name in names]
         slots = [table.names.index(own.names[i]) for i in rows]

@@ -18,7 +18,7 @@ class _FractionalRecursion(Recursion):
 
     def parameters(self, order: tuple[int, int]) -> list[Parameter]:
         return [
-            Parameter("omega", real(0.3), log_power=2.0),
+            Parameter("omega", real(0.3, reach=15.0), log_power=2.0),
             *(Parameter(term.name, term.domain) for term in self.terms),
             Parameter("phi", _ROOT),
             Parameter("beta", AUTOREGRESSIVE),
