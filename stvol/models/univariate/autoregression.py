@@ -1,4 +1,4 @@
-"""The dynamic parts of a mean. Each subtracts its share from the residuals, in place."""
+"""The dynamic parts of a mean. Each subtracts its share from an offset, which the day's return joins last of all."""
 
 from stvol.core.native.frames import Floats1, Frame, Lanes1, Lanes2
 from stvol.core.native.functions import exp
@@ -9,7 +9,8 @@ from stvol.core.native.steps import stage
 class Lags(Frame):
     returns: Lanes1
     before: Floats1  # (1,): the returns before the sample
-    resid: Lanes2  # (row, day): one row, or one for each regime
+    offset: Lanes2  # (row, day): minus the mean. One row, or one for each regime
+    resid: Lanes2
     d_resid: Lanes2
     coefficients: Lanes2  # (row, lag)
     d_coefficients: Lanes2
@@ -17,12 +18,12 @@ class Lags(Frame):
 
 @stage
 def ar_forward(f: Lags, start: int, stop: int) -> None:
-    """e[t] -= sum of ar[i] y[t - i]."""
+    """offset[t] -= sum of ar[i] y[t - i]."""
     for k in range(f.resid.shape[0]):
         for lag in range(f.coefficients.shape[1]):
             ar, before = f.coefficients[k, lag], splat(f.before[0])
             for t in range(start, stop):
-                f.resid[k, t] -= ar * (f.returns[t - 1 - lag] if t > lag else before)
+                f.offset[k, t] -= ar * (f.returns[t - 1 - lag] if t > lag else before)
 
 
 @stage
@@ -37,15 +38,16 @@ def ar_backward(f: Lags, start: int, stop: int) -> None:
 
 @stage
 def ma_forward(f: Lags, start: int, stop: int) -> None:
-    """e[t] -= sum of ma[j] e[t - j], with e = 0 before the sample. It comes after every other part."""
+    """offset[t] -= sum of ma[j] e[t - j], with e = 0 before the sample; then e[t] = y[t] + offset[t]."""
     for k in range(f.resid.shape[0]):
         e, ma = f.resid[k], f.coefficients[k]
         latest, first = e[start - 1] if start else splat(0.0), ma[0]
         for t in range(start, stop):
-            total = e[t]
+            total = f.offset[k, t]
             for lag in range(1, min(ma.shape[0], t)):
                 total -= ma[lag] * e[t - 1 - lag]
-            e[t] = latest = total - first * latest
+            f.offset[k, t] = total - first * latest
+            e[t] = latest = (f.returns[t] + total) - first * latest
 
 
 @stage
@@ -74,7 +76,7 @@ class Exponential(Frame):
 
 @stage
 def exponential_forward(x: Exponential, start: int, stop: int) -> None:
-    """e[t] -= exp(-scale y[t - 1]^2) * sum of pi[i] y[t - i]."""
+    """offset[t] -= exp(-scale y[t - 1]^2) * sum of pi[i] y[t - i]."""
     f = x.lags
     for k in range(f.resid.shape[0]):
         scale, before = x.scale[k, 0], splat(f.before[0])
@@ -84,7 +86,7 @@ def exponential_forward(x: Exponential, start: int, stop: int) -> None:
         for lag in range(f.coefficients.shape[1]):
             pi = f.coefficients[k, lag]
             for t in range(start, stop):
-                f.resid[k, t] -= pi * x.damping[k, t] * (f.returns[t - 1 - lag] if t > lag else before)
+                f.offset[k, t] -= pi * x.damping[k, t] * (f.returns[t - 1 - lag] if t > lag else before)
 
 
 @stage
@@ -100,6 +102,14 @@ def exponential_backward(x: Exponential, start: int, stop: int) -> None:
                 by_scale += pull * (last * last)
             f.d_coefficients[k, lag] -= by_pi
             x.d_scale[k, 0] += by_scale * f.coefficients[k, lag]
+
+
+@stage
+def add_returns(f: Lags, start: int, stop: int) -> None:
+    """e[t] = y[t] + offset[t], for a mean without MA terms."""
+    for k in range(f.resid.shape[0]):
+        for t in range(start, stop):
+            f.resid[k, t] = f.returns[t] + f.offset[k, t]
 
 
 @stage

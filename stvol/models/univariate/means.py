@@ -1,6 +1,7 @@
 """The conditional mean: returns in, residuals out."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ class MeanSteps(NamedTuple):
     resid: np.ndarray  # (regime, day), or one row if the mean does not switch
     forward: list[Step]
     backward: list[Step]
+    read: Callable[[int], np.ndarray]  # the means of so many days after a run, (day or 1, row), from earlier days alone
 
 
 class _Constant(Frame):
@@ -133,18 +135,25 @@ class Mean:
     ) -> MeanSteps:
         table, names = objective.table, [parameter.name for parameter in self.parameters()]
         if not names:
-            return MeanSteps(returns[None], [], [])
+            return MeanSteps(returns[None], [], [], lambda days: np.zeros((1, 1)))
         rows = table.regimes if (table.slots(*names) != table.slots(*names)[0]).any() else 1
         resid = lanes(rows, len(returns))
         mu, d_mu = objective.block(table.slots("mu" if self.constant else ABSENT))
-        constant = _Constant(returns, mu, resid, d_resid[:rows] if self.moves else d_resid, d_mu)
+        if not self.moves:
+            still = _Constant(returns, mu, resid, d_resid, d_mu)
+            return MeanSteps(
+                resid, [_constant_forward(still)], [_constant_backward(still)], lambda _: mu[:rows, :, 0].T
+            )
+        offset = lanes(rows, len(returns))
+        constant = _Constant(lanes(len(returns)), mu, offset, d_resid[:rows], d_mu)
         pairs = [(_constant_forward(constant), _constant_backward(constant))]
 
         def lags(name: str, count: int) -> parts.Lags:
-            return parts.Lags(returns, before, resid, d_resid, *objective.block(table.slots(*lag_names(name, count))))
+            coefficients = objective.block(table.slots(*lag_names(name, count)))
+            return parts.Lags(returns, before, offset, resid, d_resid, *coefficients)
 
         if self.placement.mean:
-            pairs.append(regressors.add("mean", resid, resid, d_resid, lanes(rows, 0)))
+            pairs.append(regressors.add("mean", offset, offset, d_resid, lanes(rows, 0)))
         if self.ar:
             frame = lags("ar", self.ar)
             pairs.append((parts.ar_forward(frame), parts.ar_backward(frame)))
@@ -154,5 +163,6 @@ class Mean:
         if self.ma:
             frame = lags("ma", self.ma)
             pairs.append((parts.ma_forward(frame), parts.ma_backward(frame)))
-        folding = [parts.fold_rows(lags("ar", 0))] if self.moves else []
-        return MeanSteps(resid, [pair[0] for pair in pairs], folding + [pair[1] for pair in reversed(pairs)])
+        forward = [pair[0] for pair in pairs] + ([] if self.ma else [parts.add_returns(lags("ar", 0))])
+        backward = [parts.fold_rows(lags("ar", 0)), *(pair[1] for pair in reversed(pairs))]
+        return MeanSteps(resid, forward, backward, lambda days: -offset[:, :days, 0].T)

@@ -29,7 +29,7 @@ class Pipeline:
         self._chain, tilting, untilting = self.regressors.chain()
         self.coupling = coupling = COUPLINGS[spec.coupling](spec, objective, variances, self._chain, d_resid)
 
-        self.mean_forward = chain(mean.forward)
+        self.mean_forward, self.means = chain(mean.forward), mean.read
         self.inputs = chain([variances.drift, *tilting])  # what the regressors decide, whatever the returns
         self.forward = chain([self.mean_forward, *variances.before, self.inputs, *coupling.forward])
         derive = [*coupling.prepare, moments_step(objective, spec.distribution, coupling.constants)]

@@ -144,11 +144,8 @@ class SeriesProblem(Problem):
         log_density[: self.spec.burn] = 0.0
         inference = markov.infer(log_density, transition[:days])
         weight = np.concatenate([inference.predicted, inference.filtered[-1:] @ transition[-1]])
-        center = (pipeline.returns[: days + 1, 0] - pipeline.dynamics.resid[:, : days + 1, 0]).T
-        center, shape = (
-            np.broadcast_to(center, weight.shape),
-            theta[self.table.slots(*self.spec.distribution.shape_names)],
-        )
+        center = np.broadcast_to(pipeline.means(days + 1).copy(), weight.shape)
+        shape = theta[self.table.slots(*self.spec.distribution.shape_names)]
         if share is not None:
             regime = np.arange(share.shape[1]) % self.table.regimes
             weight, center, shape = weight[:, regime] * share, center[:, regime], shape[regime]

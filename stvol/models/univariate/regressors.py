@@ -144,7 +144,7 @@ class Regressors:
     def add(
         self, part: str, base: np.ndarray, out: np.ndarray, d_out: np.ndarray, d_base: np.ndarray
     ) -> tuple[Step, Step]:
-        """The forward and backward step. In the mean, `out` holds residuals, so the effect is subtracted."""
+        """The forward and backward step. In the mean, `out` holds minus the mean, so the effect is subtracted."""
         slots = self._objective.table.slots(*self.placement.labels(part))[: len(out)]
         coefficients, slopes = self._objective.block(slots)
         frame = _Linear(coefficients, self._columns[part], base, out, d_out, d_base, slopes)
