@@ -58,7 +58,7 @@ def lyapunov_exponent(spec: Spec, theta: np.ndarray, seed: int) -> tuple[float, 
     share, one_path = markov.stationary(transition), spec.coupling == "path" or table.regimes == 1
     if one_path and max(spec.order) == 1:
         z, weights = _quadrature()
-        mass = weights * np.exp(law.log_pdf(z, shape[:, None]))
+        mass = np.array([weights * np.exp(law.log_pdf(z, own)) for own in shape])
         with np.errstate(divide="ignore", invalid="ignore"):
             growth = np.log(np.maximum(shock[:, 0] @ np.array([term.value(z) for term in terms]) + beta, 0.0))
             cells = (share[:, None] * transition)[..., None] * mass[:, None]
