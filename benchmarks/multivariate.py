@@ -1,36 +1,19 @@
-"""The multivariate family's speed, memory and statistical accuracy, on one core.
+"""The multivariate family's speed, memory and statistical accuracy, on one core. Compiling is not timed."""
 
-python benchmarks/multivariate.py bekks       one-regime BEKK against R's BEKKs if installed, and against arch's GARCH
-python benchmarks/multivariate.py filters     two regimes under each filter, on 1,000 days of the paper's Table 3 design
-python benchmarks/multivariate.py dcc         one-regime DCC on 5 and 20 stocks, against multiarch if installed
-python benchmarks/multivariate.py large       two-regime DCC on 400 stocks: time and peak memory
-python benchmarks/multivariate.py wide        targeted scalar and diagonal BEKK on 50 stocks
-python benchmarks/multivariate.py pairs       all pairs of 50 stocks into one store
-python benchmarks/multivariate.py recovery    the transition probabilities of the Table 3 design, from default starts
-python benchmarks/multivariate.py coverage    how often the two-step 95% intervals hold the truth
-
---data names the folder of market data. Kernels are compiled before anything is timed.
-"""
-
-import argparse
 import shutil
 import subprocess
 import tempfile
-import time
 import tomllib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
+from measure import ROOT, main, peak_megabytes, show, stocks, timed
 
 import stvol
 from stvol import MSBEKK, MSCCC, MSDCC
 from stvol.models.multivariate.bekk.spec import FILTERS
-
-ROOT = Path(__file__).resolve().parents[1]
 
 _BEKKS = """
 x <- as.matrix(read.csv(commandArgs(TRUE)[1]))
@@ -40,29 +23,9 @@ cat(seconds, format(fit$log_likelihood, digits = 14))
 """
 
 
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The median time, and the result."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - started)
-    return float(np.median(times)), result
-
-
 def timed_fit(model: Any, returns: Any, repeats: int = 1) -> tuple[float, Any]:
     """The whole of `stvol.fit`: default starts, standard errors and every path."""
     return timed(lambda: stvol.fit(model, returns, workers=1), repeats)
-
-
-def show(title: str, rows: dict[Any, dict[str, Any]]) -> None:
-    print(f"{title}\n{pd.DataFrame.from_dict(rows, orient='index').round(4).to_string()}")
-
-
-def stocks(data: Path, count: int) -> pd.DataFrame:
-    """The first of those with all 2,614 returns."""
-    prices = pd.read_csv(data / "sp500_stocks_2010_2020.csv", index_col=0, parse_dates=True).dropna(axis="columns")
-    return 100 * np.log(prices.iloc[:, :count]).diff().iloc[1:]
 
 
 def table_3() -> dict[str, float]:
@@ -84,6 +47,7 @@ def r_bekks(returns: pd.DataFrame) -> tuple[float, float]:
 
 
 def bekks(data: Path) -> None:
+    """One-regime BEKK against R's BEKKs if installed, and against arch's GARCH."""
     from arch import arch_model
     from arch.data import nasdaq, sp500
 
@@ -101,7 +65,8 @@ def bekks(data: Path) -> None:
     show(f"One-regime full BEKK; arch's GARCH of 2,500 days took {garch:.4f} s", rows)
 
 
-def filters(data: Path, count: int = 20) -> None:
+def filters(count: int = 20) -> None:
+    """Two regimes under each filter, on 1,000 days of the paper's Table 3 design."""
     samples = [stvol.simulate(MSBEKK(mean="zero"), table_3(), 1000, seed=seed).returns for seed in range(count)]
     rows = {}
     for name in FILTERS:
@@ -114,6 +79,7 @@ def filters(data: Path, count: int = 20) -> None:
 
 
 def dcc(data: Path) -> None:
+    """One-regime DCC on 5 and 20 stocks, against multiarch if installed."""
     try:
         import multiarch
     except ImportError:
@@ -131,40 +97,37 @@ def dcc(data: Path) -> None:
     show("One-regime DCC with two-step errors, 2,500 days, by number of stocks", rows)
 
 
-def peak_gigabytes() -> float:
-    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
-    return int(peak.split()[1]) * 1024e-9
-
-
 def large(data: Path) -> None:
+    """Two-regime DCC on 400 stocks: time and peak memory."""
     returns = stocks(data, 400)
     timed_fit(MSDCC(2), returns.iloc[:300, :31])
     seconds, fit = timed_fit(MSDCC(2), returns)
-    print(f"Two-regime DCC, 400 stocks x {len(returns)} days: {seconds:.1f} s, peak {peak_gigabytes():.2f} GB")
+    print(f"Two-regime DCC, 400 stocks x {len(returns)} days: {seconds:.1f} s, peak {peak_megabytes():.0f} MB")
     print(fit.status.item(), fit.message.item())
     print(fit[["params", "std_error"]].isel(param=slice(-10, None)).to_dataframe().round(4))
 
 
 def wide(data: Path) -> None:
+    """Targeted scalar and diagonal BEKK on 50 stocks."""
     returns, rows = stocks(data, 50), {}
     for model in (MSBEKK(1, "scalar"), MSBEKK(1, "diagonal"), MSBEKK(2, "scalar"), MSBEKK(2, "diagonal")):
         seconds, fit = timed_fit(model, returns)
         rows[model.label] = {"s": seconds, "loglik": fit.loglik.item(), "status": fit.status.item()}
-    show(f"50 stocks x {len(returns)} days; peak {peak_gigabytes():.2f} GB", rows)
+    show(f"50 stocks x {len(returns)} days; peak {peak_megabytes():.0f} MB", rows)
 
 
 def pairs(data: Path) -> None:
-    returns, rows = stocks(data, 50), {}
-    for model in (MSBEKK(1),):
-        timed_fit(model, returns.iloc[:, :2])
-        with tempfile.TemporaryDirectory() as folder:
-            options = {"baskets": "pairs", "store": Path(folder) / "pairs.zarr", "workers": 1}
-            seconds, fit = timed(lambda model=model, options=options: stvol.fit(model, returns, **options))
-            rows[model.label] = {"s": seconds} | fit.status.to_series().value_counts().to_dict()
-    show(f"1,225 pairs x {len(returns)} days; peak {peak_gigabytes():.2f} GB", rows)
+    """All pairs of 50 stocks into one store."""
+    returns, model = stocks(data, 50), MSBEKK(1)
+    timed_fit(model, returns.iloc[:, :2])
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, fit = timed(lambda: stvol.fit(model, returns, baskets="pairs", store=f"{folder}/x.zarr", workers=1))
+        row = {"s": seconds, "peak MB": peak_megabytes()} | fit.status.to_series().value_counts().to_dict()
+    show(f"1,225 pairs x {len(returns)} days", {model.label: row})
 
 
-def recovery(data: Path, count: int = 200) -> None:
+def recovery(count: int = 200) -> None:
+    """The transition probabilities of the Table 3 design, from default starts."""
     model, truth, errors, gains = MSBEKK(mean="zero"), table_3(), [], []
     for seed in range(count):
         returns = stvol.simulate(model, truth, 2000, seed=seed).returns
@@ -176,7 +139,8 @@ def recovery(data: Path, count: int = 200) -> None:
     print(f"At least the likelihood of the truth in {np.mean(np.array(gains) >= 0):.1%}")
 
 
-def coverage(data: Path, count: int = 300) -> None:
+def coverage(count: int = 300) -> None:
+    """How often the two-step 95% intervals hold the truth."""
     own = {"mu": 0.05, "omega": 0.05, "alpha": 0.08, "beta": 0.87}
     marginals = {f"asset{asset}_{name}": value for asset in (1, 2) for name, value in own.items()}
     targeted = {"mu_1": 0.05, "mu_2": 0.05, "S_1_1": 1.0, "S_2_1": 0.5, "S_2_2": 1.0, "A": 0.25, "B": 0.94}
@@ -193,15 +157,5 @@ def coverage(data: Path, count: int = 300) -> None:
         print(f"{model.label}, {count} samples of 2,500 days: {shares}")
 
 
-def main() -> None:
-    studies = {study.__name__: study for study in (bekks, filters, dcc, large, wide, pairs, recovery, coverage)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
-    args = parser.parse_args()
-    with threadpool_limits(1):
-        studies[args.study](args.data)
-
-
 if __name__ == "__main__":
-    main()
+    main(__doc__, bekks, filters, dcc, large, wide, pairs, recovery, coverage)

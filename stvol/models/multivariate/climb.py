@@ -12,6 +12,7 @@ from stvol.models.multivariate.problem import BasketProblem, Run, by_regime, can
 from stvol.models.multivariate.spec import Spec
 
 _COLLAPSED_VARIANCE = 1e-4  # of the sample's, in the same direction
+_SINGULAR = 1e-9  # the least variance in any direction, over the largest
 _DAYS_INSPECTED = 64
 
 Starts = Callable[[int, int], np.ndarray]
@@ -68,7 +69,9 @@ class Climb(BasketProblem):
                 matrices = candidates(process, states)
                 within = by_regime(prob[..., None] * process.transition, matrices)
                 ranks.append(self.spec.turbulence(within, self.scales[self._groups[group]]).mean(axis=0))
-                collapsed.append(_has_collapsed(within[:-1], prob[1:], self._rows[group]))
+                whitening = np.linalg.inv(np.linalg.cholesky(np.cov(self._rows[group].T)))
+                spike = _has_spike(matrices[daily.argmax()], whitening)
+                collapsed.append(spike or _has_collapsed(within[:-1], prob[1:], whitening))
         turbulence = np.mean(ranks, axis=0) if ranks else np.zeros(self.spec.regimes)
         return {
             "loglik": float(np.mean(logliks)),
@@ -81,9 +84,14 @@ class Climb(BasketProblem):
         return spike if record["collapsed"] else ""
 
 
-def _has_collapsed(within: np.ndarray, prob: np.ndarray, rows: np.ndarray) -> bool:
+def _has_spike(matrices: np.ndarray, whitening: np.ndarray) -> bool:
+    """Whether a covariance of the likeliest day is singular. One day whose returns line up with it is enough."""
+    values = np.linalg.eigvalsh(whitening @ unvech(matrices) @ whitening.T)
+    return bool((values[..., 0] < _SINGULAR * values[..., -1]).any())
+
+
+def _has_collapsed(within: np.ndarray, prob: np.ndarray, whitening: np.ndarray) -> bool:
     """Whether some regime's covariance is all but singular on most of the days that it claims."""
-    whitening = np.linalg.inv(np.linalg.cholesky(np.cov(rows.T)))
     for regime in range(prob.shape[1]):
         claimed = np.flatnonzero(prob[:, regime] > 0.5)
         matrices = unvech(within[claimed[:: len(claimed) // _DAYS_INSPECTED + 1], regime])

@@ -9,6 +9,7 @@ import stvol
 from stvol import MSBEKK, MSCCC, MSDCC, MSGARCH
 from stvol.estimation.estimator import Estimator
 from stvol.models.base import Warm
+from stvol.models.multivariate.bekk import estimation
 from tests import plain_baskets as plain
 from tests.baskets import indices, noise, sample, typical_params
 
@@ -167,6 +168,26 @@ def test_a_regime_that_collapses_onto_stale_prices_is_no_estimate():
     fit = stvol.fit(MSBEKK(mean="zero"), returns)
     assert "collapses" in fit.message.item()
     assert np.isfinite(fit.loglik)
+
+
+def test_a_spike_on_a_single_day_is_no_estimate():
+    model, returns = MSBEKK(2, "scalar", order=(1, 0), mean="zero"), noise(300, 2)
+    params = {"C_1_1": 0.7, "C_2_1": 0.7, "C_2_2[1]": 1e-7, "C_2_2[2]": 2.0, "A": 0.9, "p[1,1]": 0.9, "p[2,2]": 0.5}
+    flaws = []
+    for lined_up in (slice(0), slice(100, 102)):
+        returns[lined_up] = 0.5
+        climb = estimation._climb(model.spec(sample(returns).design), sample(returns))
+        flaws.append(climb.flaw(climb.describe(climb.table.vector(params))))
+    assert ["spike" in flaw for flaw in flaws] == [False, True]
+
+
+def test_an_optimum_with_eigenvalues_of_both_signs_is_found():
+    model = MSBEKK(1, mean="zero")
+    truth = plain.named("C", [[0.4, 0], [0.1, 0.4]]) | plain.named("A", [[0.1, 0.4], [0.4, -0.1]])
+    truth |= plain.named("B", [[0.8, 0.0], [0.0, -0.8]])
+    for seed in range(5):
+        returns = stvol.simulate(model, truth, 1500, seed=seed).returns
+        assert stvol.fit(model, returns).loglik >= stvol.evaluate(model, returns, truth).loglik
 
 
 def test_the_error_of_a_vanished_root_follows_the_likelihood():

@@ -49,7 +49,7 @@ def _climb(spec: BekkSpec, sample: Sample) -> Climb:
     first = spec.first_step(sample.returns[: sample.known])
     rows = sample.returns - spec.center(first)
     constants, everyone = spec.constants(first, rows[: sample.known]), np.arange(spec.assets)[None]
-    search = partial(starts.starts, spec, constants), starts.default_count(spec)
+    search = partial(starts.starts, spec, constants), starts.default_count(spec, len(rows))
     return Climb(
         spec, replace(sample, returns=rows), [constants], everyone, *search, "rows" if spec.demeaned else "parameters"
     )

@@ -26,12 +26,18 @@ _GUESSES = (
 )
 _SINGLE = ((0.05, 0.93), (0.1, 0.8), (0.02, 0.97), (0.15, 0.4))
 _MANY_ASSETS = 10
+_DAYS_WITH_RIVAL_OPTIMA = 5000  # the shorter a sample, the more often chance puts a turned optimum on top
 
 
-def default_count(spec: BekkSpec) -> int:
-    if spec.regimes == 1 and spec.structure != "full" and spec.assets > _MANY_ASSETS:
+def default_count(spec: BekkSpec, days: int) -> int:
+    full = spec.structure == "full"
+    if spec.regimes == 1 and not full and spec.assets > _MANY_ASSETS:
         return 2  # all starts end on one hill, and the far ones take five times as long
-    return 4 if spec.regimes == 1 or spec.assets > FEW_ASSETS else 16 if spec.assets == 2 else 8
+    if spec.assets > FEW_ASSETS:
+        return 4
+    if spec.regimes > 1:
+        return (24 if full else 16) if spec.assets == 2 else 16 if full else 8
+    return 4 * min(1 + _DAYS_WITH_RIVAL_OPTIMA // days, 6) if full else 4
 
 
 def starts(spec: BekkSpec, constants: Arrays, count: int, seed: int) -> np.ndarray:
@@ -61,7 +67,10 @@ def starts(spec: BekkSpec, constants: Arrays, count: int, seed: int) -> np.ndarr
                 spread = 0.0 if plain or spec.targeting else 0.3 * (1 - memory[:, None]) / spec.assets**0.5
                 noise = spread * rng.standard_normal((spec.regimes, len(rows)))
                 entries = (entries * (rows == columns) + noise) * scales[rows] / scales[columns]
-            theta[spec.slots(name)] = entries
+            if spec.structure == "full" and not plain and spec.assets <= FEW_ASSETS:
+                turns = np.array([_turn(spec, name, number, rng) for _ in entries])
+                entries = entries.reshape(turns.shape) @ root @ turns @ np.linalg.inv(root)
+            theta[spec.slots(name)] = entries.reshape(spec.regimes, -1)
         if spec.searches_mean:
             theta[spec.slots("mu")] = center
         if spec.heavy_tailed:
@@ -82,6 +91,20 @@ def _random_guess(rng: np.random.Generator) -> _Guess:
     shock = (1 - memory) * rng.uniform(0.05, 0.4, 2) * (1 + memory)
     level = rng.uniform(0.2, 0.9), np.exp(rng.uniform(0.1, 1.8))
     return _Guess(tuple(shock), tuple(memory), level, tuple(1 - np.exp(rng.uniform(-4.5, -0.9, 2))))
+
+
+def _turn(spec: BekkSpec, name: str, number: int, rng: np.random.Generator) -> np.ndarray:
+    """A factor for a matrix on whitened returns. The best optimum often has eigenvalues of both signs, or complex
+    ones, which a climb from a multiple of the identity does not reach. With several regimes that is mostly so of A.
+    """
+    n = spec.assets
+    normal = rng.standard_normal((n, n))
+    rotation = np.linalg.qr(normal).Q * rng.choice([-1.0, 1.0], n)
+    if spec.regimes > 1:
+        return np.eye(n) if name[0] == "B" or number % 4 == 0 else rotation
+    if number % 2:
+        return rotation
+    return rotation * np.append(1.0, rng.uniform(-1, 1, n - 1)) @ rotation.T if name[0] == "B" else normal / n**0.5
 
 
 def _share(spec: BekkSpec, name: str) -> float:
