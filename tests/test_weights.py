@@ -118,6 +118,12 @@ def test_files_give_the_same_matrix(name, tmp_path):
     np.testing.assert_allclose(aligned(weights.as_weights(tmp_path / name), NAMES).toarray(), NORMALISED)
 
 
+def test_an_edge_lists_columns_go_by_their_names(tmp_path):
+    (tmp_path / "w.csv").write_text('weight,to,note,from,\n"1,200.5",b,x,a,\n2.5,a,y,b,\n')
+    w = weights.as_weights(tmp_path / "w.csv", normalize=False)
+    np.testing.assert_array_equal(aligned(w, ["a", "b"]).toarray(), [[0, 1200.5], [2.5, 0]])
+
+
 def test_an_edge_list_need_not_name_an_island_but_must_name_only_assets(tmp_path):
     (tmp_path / "w.csv").write_text("source,target\na,b\nb,a\n")
     w = weights.as_weights(tmp_path / "w.csv")

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from collections import Counter
 from pathlib import Path
 from zipfile import BadZipFile
@@ -12,6 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from stvol.errors import StvolError, listing, suggestion
+from stvol.io.reading.numbers import BadCell, Numbers, is_number
 from stvol.io.weights import Weights, as_weights, build
 
 _EDGE_HEADS = (
@@ -33,6 +35,8 @@ def read_weights(path: str | os.PathLike[str], normalize: bool = True) -> Weight
         return build(matrix, None, normalize)
     rows = _rows(file)
     head, width = rows[0], len(rows[-1])
+    if named := _edge_columns(head) if len(head) == width and not _is_labelled_matrix(rows) else None:
+        return _edge_list([[row[column] for column in named] for row in rows[1:]], file, normalize)
     if _is_headed_matrix(rows):
         return build(_numbers(rows[1:], file), head, normalize)
     if _is_labelled_matrix(rows):
@@ -41,7 +45,7 @@ def read_weights(path: str | os.PathLike[str], normalize: bool = True) -> Weight
     if len(rows) == width and _all_numbers(rows):
         return build(_numbers(rows, file), None, normalize)
     if width in (2, 3) and len(head) == width:
-        return _edge_list(rows, file, normalize)
+        return _edge_list(rows[not _all_numbers([head[2:]]) :], file, normalize)
     shapes = "an edge list (source, target, and perhaps weight) nor a square matrix with the same labels on both sides"
     raise StvolError(f"{file} is neither {shapes}: it has {len(rows):,} rows of {width} fields.")
 
@@ -52,6 +56,7 @@ def read_locations(path: str | os.PathLike[str], columns: list[str] | None) -> p
     if not rows or len(head) != len(rows[0]) or len(set(head)) < len(head):
         raise StvolError(f"{file} needs a header with a different name for each column, and a row for each location.")
     table = pd.DataFrame(rows, columns=head, dtype=object).set_index(head[0])
+    table = table.rename(columns={own: name for own in table for name in columns or () if own.lower() == name.lower()})
     for name in columns or ():
         if name not in table:
             raise StvolError(f"{file} has no column {name!r}. {suggestion(name, table.columns)}")
@@ -70,7 +75,7 @@ def _rows(file: Path) -> list[list[str]]:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    lines = [line for line in io.StringIO(text.rstrip("\x1a"), newline=None) if line.strip() and line[0] != "#"]
+    lines = [line for line in io.StringIO(text.rstrip("\x1a"), newline=None) if not re.match(r"#|sep=|\s*$", line)]
     if not lines or "\0" in text:
         raise StvolError(f"{file} is empty, or is not text.")
     delimiter = next((mark for mark in "\t;,|" if all(mark in line for line in lines[:20])), None)
@@ -87,28 +92,27 @@ def _rows(file: Path) -> list[list[str]]:
     for number, row in enumerate(rows):
         if len(row) != width and (number or len(row) != width - 1):  # R leaves out the header's first field
             raise StvolError(f"Row {number + 1} of {file} has {len(row)} fields, where the others have {width}.")
+    while not any(row[-1] for row in rows):
+        rows = [row[:-1] for row in rows]
     return rows
 
 
 def _all_numbers(rows: list[list[str]]) -> bool:
-    try:
-        _numbers(rows, Path())
-    except StvolError:
-        return False
-    return True
+    return all(is_number(cell) for row in rows for cell in row)
 
 
 def _numbers(rows: list[list[str]], file: Path) -> np.ndarray:
+    cells = [cell for row in rows for cell in row]
     try:
-        return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows])
-    except ValueError as error:
-        raise StvolError(f"A weight in {file} is not a number: {error}.") from error
+        return Numbers(None, usual_point=True).read(cells).reshape(len(rows), -1)
+    except BadCell as bad:
+        raise StvolError(f"The weight {cells[bad.position]!r} in {file} is not a number that can be read.") from None
 
 
 def _is_headed_matrix(rows: list[list[str]]) -> bool:
     """A square of numbers under a row of labels. Four links with a weight each have that shape too."""
     head, body = rows[0], rows[1:]
-    if not len(head) == len(body) == len(rows[-1]) or _has_edge_head(head) or not _all_numbers(body):
+    if not len(head) == len(body) == len(rows[-1]) or not _all_numbers(body):
         return False
     return len(head) > 3 or not _numbers(body, Path()).diagonal().any()
 
@@ -121,14 +125,17 @@ def _is_labelled_matrix(rows: list[list[str]]) -> bool:
     return len(rows[0]) < width or not _all_numbers(rows)
 
 
-def _has_edge_head(head: list[str]) -> bool:
-    return len(head) in (2, 3) and all(cell.lower() in words for cell, words in zip(head, _EDGE_HEADS, strict=False))
+def _edge_columns(head: list[str]) -> list[int] | None:
+    """Where a header puts the source, the target and, if there is one, the weight."""
+    names = [cell.lower() for cell in head]
+    ends = [next((n for n, name in enumerate(names) if name in words), -1) for words in _EDGE_HEADS]
+    others = [n for n in range(len(head)) if n not in ends]
+    weight = [n for n in others if names[n] == "weight"] or others
+    return ends + weight if min(ends) >= 0 and len(weight) < 2 else None
 
 
 def _edge_list(rows: list[list[str]], file: Path, normalize: bool) -> Weights:
     """A row says that its second location is a neighbour of its first."""
-    headed = not _all_numbers([rows[0][2:]]) if len(rows[0]) == 3 else _has_edge_head(rows[0])
-    rows = rows[headed:]
     if not rows:
         raise StvolError(f"{file} has a header and no links.")
     pairs = Counter((row[0], row[1]) for row in rows)

@@ -72,6 +72,8 @@ BOTH = {
     "trailing commas": WIDE.replace("\n", ",\n"),
     "pasted twice": PRICES[:25].to_csv() + PRICES[20:].to_csv(),
     "stacked": "Weighted\n" + WIDE + "\nAnnual\n,AAA,LOW\n2020,1.5,-2.0\n2021,3.1,0.2\n",
+    "padded title": "Prices,,,,\n,,,,\n" + WIDE.replace("\n", ",,\n"),
+    "sideways with a title": "Prices\n" + PRICES.T.to_csv(date_format="%Y-%m-%d"),
     "sideways": PRICES.T.to_csv(date_format="%Y-%m-%d"),
     "units row": WIDE.replace("LOW\n", "LOW\n,USD,USD\n", 1),
     "long": PRICES.rename_axis(columns="ticker").stack().rename("price").to_csv(),
@@ -85,6 +87,9 @@ BOTH = {
     "joined names": lines("Index,AAA.Open,AAA.Adjusted,LOW.Open,LOW.Adjusted", lambda d, a, b: f"{d:%F},1,{a},2,{b}"),
 }
 ONE = {
+    "dated preamble": lines("Start,1/4/2021\nEnd,2/26/2021\n,\nDate,PX_LAST", lambda d, a, b: f"{d:%m/%d/%Y},{a}"),
+    "quoted under a title": lines('"OBSERVATIONS"\n"date","value"', lambda d, a, b: f'"{d:%Y-%m-%d}","{a}"'),
+    "sdmx": lines("FREQ,TIME_PERIOD,OBS_VALUE,DECIMALS,UNIT_MULT", lambda d, a, b: f"D,{d:%Y-%m-%d},{a},4,0"),
     "yahoo": lines("Date,Open,High,Low,Close,Adj Close,Volume", lambda d, a, b: f"{d:%F},{b},{b},{b},{b},{a},5"),
     "investing": lines(
         '"Date","Price","Open","Vol.","Change %"', lambda d, a, b: f'"{d:%m/%d/%Y}","{a:,}","{b:,}","1.2M","-1%"', True
@@ -234,6 +239,7 @@ def test_ambiguity_names_the_option_that_settles_it(tmp_path, option):
         ("date,A\n2024-01-02,10\n2024-01-03,oops\n2024-01-04,11\n", "row 3, column 'A': 'oops' is not a number"),
         ("date,A\n2024-01-02,oops\n2024-01-03,10\n2024-01-04,11\n", "row 2, column 'A'"),
         ("date,A\n2024-01-0x,9.5\n2024-01-03,10\n2024-01-04,11\n", "row 2, column"),
+        ("x,y\noops,0.5\n0.25,-1\n-1,2\n", "row 2, column 'x': 'oops'"),
         ("x\n0.5\noops\n-1\n", "row 3, column 'x': 'oops'"),
         ("date,A\n2024-01-02,10\n2024-01-3x,12\n2024-01-04,11\n", "row 3, column 'date'"),
         ("date,A\n2024-01-02,10\n2024-02-30,12\n", "row 3, column 'date'"),

@@ -179,6 +179,8 @@ def _by_field(table: Table, values: list[int]) -> dict[int, tuple[str, str]] | N
 
 def _are_fields(names: list[str]) -> bool:
     """LOW and OPEN are also tickers, so one or two matches among many names say nothing."""
+    if "obsvalue" in map(plain, names):  # SDMX, whose other columns describe that one
+        return True
     found = Counter(field_of(name) for name in names)
     known, bars = len(names) - found.pop(None, 0), len(found.keys() & {"open", "high", "low", "volume", *PRICES})
     priced = bool(found.keys() & {*PRICES})

@@ -3,8 +3,8 @@
 import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from itertools import islice, zip_longest
+from dataclasses import dataclass, field, replace
+from itertools import chain, dropwhile, islice, zip_longest
 
 from stvol.errors import StvolError
 from stvol.io.reading.dates import counted_unit, is_date
@@ -60,33 +60,39 @@ def tables(sheet: Sheet, where: str) -> Iterator[Table]:
     """Each must be read, or left, before the next."""
     stream = _Stream(sheet.rows)
     if _dates_run_across(stream.peek()):
-        stream = _Stream(enumerate(map(list, zip_longest(*(cells for _, cells in stream), fillvalue="")), 1))
+        rows = dropwhile(lambda cells: _filled(cells) < 2, (cells for _, cells in stream))
+        stream = _Stream(enumerate(map(list, zip_longest(*rows, fillvalue="")), 1))
     while head := stream.peek():
         first, column = _first_data_row(head)
         if first is None:
             return
         above = [cells for _, cells in islice(stream, first)]
         body = [cells for _, cells in head[first:]]
-        width = Counter(_filled(cells) if sheet.delimiter is None else len(cells) for cells in body[:20]).most_common(
-            1
-        )[0][0]
-        header = _header(above, body[0], column, width)
+        widths = Counter(map(_filled if sheet.delimiter is None else len, body[:20]))
+        width = max(widths, key=widths.__getitem__)
+        header = _header(above, body, column, width)
         width = max([width, *map(_filled, header)])
         if header and sheet.delimiter:  # so that a cell beyond the header is a fault
             width = min(width, max(map(len, header)))
         titles = [" ".join(cells).strip() for cells in above[: len(above) - len(header)]]
         header = [[cell.strip() for cell in [*row, *[""] * width][:width]] for row in header]
         table = Table(where, sheet, titles[-1] if titles else "", header, width, column)
-        if (
-            above
-            and column is not None
-            and _lacks_date(above[-1], column)
-            and re.search(r"\d[.,]\d", "|".join(above[-1][column + 1 :]))
-        ):
-            raise table.fault(head[first - 1][0], column, above[-1][column], "is not a date")
+        if above:
+            _refuse_spoilt_first_row(table, head[first - 1])
         table.body = _body(stream, table, _data_test(body[0], column), above[len(titles) :])
         yield table
         deque(table.body, maxlen=0)
+
+
+def _refuse_spoilt_first_row(table: Table, row: Row) -> None:
+    """A row of data with one bad cell must not pass for a header or a title."""
+    (line, cells), column = row, table.date_column
+    if column is not None:
+        if _lacks_date(cells, column) and re.search(r"\d[.,]\d", "|".join(cells[column + 1 :])):
+            raise table.fault(line, column, cells[column], "is not a date")
+    elif len(table.header) > 1 and any(is_number(cell) and re.search(r"\d[.,]\d", cell) for cell in cells):
+        bad = next((n for n, cell in enumerate(cells) if not (is_number(cell) or is_missing(cell))), 0)
+        raise replace(table, header=table.header[:-1]).fault(line, bad, cells[bad], "is not a number")
 
 
 def _filled(cells: list[str]) -> int:
@@ -98,8 +104,10 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _dates_run_across(head: list[Row]) -> bool:
-    cells = head[0][1][1:] if len(head) > 1 else []
-    return len(cells) > 2 and all(is_date(cell) and not is_number(cell) for cell in cells if cell.strip())
+    """By the first row that is more than a title."""
+    filled = ([cell for cell in cells[1:] if cell.strip()] for _, cells in head[:-1])
+    cells = next((cells for cells in filled if cells), [])
+    return len(cells) > 2 and all(is_date(cell) and not is_number(cell) for cell in cells)
 
 
 def _first_data_row(head: list[Row]) -> tuple[int | None, int | None]:
@@ -114,10 +122,16 @@ def _first_data_row(head: list[Row]) -> tuple[int | None, int | None]:
         named = {c for row in rows[max(n - 3, 0) : n] for c in probed if c < len(row) and plain(row[c]) in DATE}
         candidates = [c for c in probed if _dated(rows[n:], c, c in named, c == 0 or not cells[0].strip())]
         for c in sorted(candidates, key=lambda c: (is_number(cells[c]), c not in named)):
-            below = following[0][c] if following and c < len(following[0]) else ""
-            if (is_date(below) and len(cells) > 1) or (
-                any(map(is_number, cells[:c] + cells[c + 1 :])) and (n or not following or is_number(below))
+            below = "".join(following[0][c : c + 1]) if following else ""
+            beside = [[*row[:c], *row[c + 1 :]] for row in (cells, *following[:1])]
+            others = list(chain(*beside))  # a preamble has labels beside its dates
+            if (
+                is_date(below)
+                and others
+                and (c in named or any(map(is_number, others)) or all(map(is_missing, others)))
             ):
+                return n, c
+            if any(map(is_number, beside[0])) and (n or not following or is_number(below)):
                 return n, c
         if numeric is None and not _names_only(cells, following):
             numeric = n
@@ -159,26 +173,28 @@ def _names_only(cells: list[str], following: list[list[str]]) -> bool:
     )
 
 
-def _header(above: list[list[str]], first: list[str], column: int | None, width: int) -> list[list[str]]:
+def _header(above: list[list[str]], body: list[list[str]], column: int | None, width: int) -> list[list[str]]:
     """The rows just above the data that name its columns. Titles fill fewer cells."""
     header: list[list[str]] = []
-    start = 0 if column is None else column + 1
+    start, used = 0 if column is None else column + 1, max(map(_filled, body))
     for cells in above[: -_MOST_HEADER_ROWS - 1 : -1]:
         cells = [re.sub(r"^\s*#\s*", "", cells[0]), *cells[1:]]
-        if not header and len(cells) == _filled(first) - 1 and not any(plain(cell) in DATE for cell in cells):
+        if not header and len(cells) == _filled(body[0]) - 1 and not any(plain(cell) in DATE for cell in cells):
             cells = ["", *cells]  # R and the French library leave out the name of the first column
         only_date = not header and _filled(cells) == start and plain(cells[start - 1]) in DATE
         names_values = any(map(str.strip, cells[max(start, width > 1) :] if start < width else cells[:column]))
-        if not (only_date or names_values) or (header and (width == 1 or not _more_header(cells, header[0], width))):
+        if not (only_date or names_values) or (
+            header and (width == 1 or not _more_header(cells, header[0], width, used))
+        ):
             break
         header.insert(0, cells)
     return header
 
 
-def _more_header(cells: list[str], below: list[str], width: int) -> bool:
-    names = [cell for cell in cells[1:] if cell.strip()]
+def _more_header(cells: list[str], below: list[str], width: int, used: int) -> bool:
+    names = [cell for cell in cells[1:] if cell.strip() and (is_number(cell) or not is_date(cell))]
     merged = not cells[0].strip() or len(below) > len(set(below)) or all(map(field_of, names))
-    return len(names) >= width - 1 or (merged and len(cells) <= width + 1)
+    return len(names) >= min(width, used) - 1 or (merged and len(cells) <= width + 1)
 
 
 def _data_test(first: list[str], column: int | None) -> Callable[[list[str]], bool]:

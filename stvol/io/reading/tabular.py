@@ -74,7 +74,8 @@ class _Collected:
     def _read_table(self, table: Table) -> None:
         short: dict[int, int] = {}
         batches = _batches(table, short)
-        first = next(batches)
+        if (first := next(batches, None)) is None:
+            raise NoTable(f"{table.where} holds no table of numbers.")
         numbers = Numbers(self.options.decimal, table.sheet.delimiter != ";")
         columns = plan(table, [cells for _, cells in first], self.options.column, numbers)
         lone = len(columns.series) == 1 and columns.ticker is None
@@ -97,20 +98,15 @@ class _Collected:
             self.dates.append(np.arange(sum(map(len, texts))))
         self.plans.append(columns)
         self.notes += [f"{table.skipped:,} line{'s' * (table.skipped > 1)} of text skipped"] * bool(table.skipped)
+        doubts = []
         if table.sheet.legacy and (guessed := [name for name in self.assets if not name.isascii()]):
-            message = (
-                f"{table.where} is not UTF-8. As Windows-1252 it names {listing(guessed, 3)}; if not, give --encoding."
-            )
-            warnings.warn(message, StvolWarning, 2)
+            doubts.append(f"It is not UTF-8. As Windows-1252 it names {listing(guessed, 3)}; if not, give --encoding.")
         if early := [line for length, line in short.items() if length <= max(names, default=-1)]:
-            message = f"{table.where}: row {min(early)} ends early, and the cells that it lacks count as missing."
-            warnings.warn(message, StvolWarning, 2)
+            doubts.append(f"Its row {min(early)} ends early, and the cells that it lacks count as missing.")
         if columns.unread and self.options.assets is None:
-            warnings.warn(
-                f"{table.where}: {listing(columns.unread)} is no series of prices or returns, and is not read.",
-                StvolWarning,
-                2,
-            )
+            doubts.append(f"Not read, as no series of prices or returns: {listing(columns.unread)}.")
+        for doubt in doubts:
+            warnings.warn(f"{table.where}: {doubt}", StvolWarning, 2)
 
     def _read_batch(
         self, table: Table, batch: list[Row], columns: Columns, names: dict[int, str], numbers: Numbers
