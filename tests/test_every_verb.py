@@ -6,7 +6,7 @@ import xarray as xr
 
 import stvol
 from stvol import MSBEKK, MSCCC, MSDCC, MSGARCH, MSSpatialARCH
-from tests.baskets import indices
+from tests.examples import panel
 
 MODELS = [
     *(MSGARCH(2, variance) for variance in ("garch", "gjr", "tgarch", "egarch", "fiegarch", "blgarch", "tblgarch")),
@@ -24,23 +24,23 @@ MODELS = [
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_every_model_with_every_verb(model, tmp_path):
-    returns = indices()[2000:2620] if model.layout != "series" else indices()["SP500"][2000:2620]
+    returns = panel(2, 1520)[:, 0] if model.layout == "series" else panel(2, 1520)
     where = {"weights": stvol.weights.rook(1, 2)} if model.layout == "network" else {}
-    stvol.fit(model, returns[:600], store=tmp_path / "fit.zarr", **where)
+    stvol.fit(model, returns[:1500], store=tmp_path / "fit.zarr", **where)
     fit = stvol.open_result(tmp_path / "fit.zarr")
     assert fit.status.values == "ok" and model.label in stvol.summary(fit)
 
-    again = stvol.evaluate(model, returns[:600], fit, **where)
+    again = stvol.evaluate(model, returns[:1500], fit, **where)
     xr.testing.assert_allclose(again.loglik, fit.loglik)
-    assert stvol.update(fit, returns[600:]).sizes["time"] == 620
+    assert stvol.update(fit, returns[1500:]).sizes["time"] == 1520
     assert stvol.compare(fit, again).status == "ok"
     assert np.isfinite(stvol.diagnose(fit).pvalue.sel(test="li_mak")).all()
     assert len(stvol.export(fit, tmp_path / "tables")) > 3
 
     ahead = stvol.forecast(fit, horizon=2, simulations=1000)
     assert (ahead.expected_shortfall < ahead.value_at_risk).all() and (ahead.variance > 0).all()
-    test = stvol.backtest(model, returns, window=600, simulations=1000, **where)
-    np.testing.assert_allclose(test.value_at_risk[0], ahead.value_at_risk.sel(horizon=1), rtol=1e-6)
+    test = stvol.backtest(model, returns, window=1500, simulations=1000, **where)
+    np.testing.assert_allclose(test.value_at_risk[0], stvol.forecast(fit, simulations=1000).value_at_risk[0], rtol=1e-6)
 
     assert np.isfinite(stvol.simulate(model, fit, length=50, **where).returns).all()
     study = stvol.monte_carlo(model, fit, length=400, replications=2, **where)

@@ -194,7 +194,7 @@ def _header(above: list[list[str]], body: list[list[str]], column: int | None, w
 def _more_header(cells: list[str], below: list[str], width: int, used: int) -> bool:
     names = [cell for cell in cells[1:] if cell.strip() and (is_number(cell) or not is_date(cell))]
     merged = not cells[0].strip() or len(below) > len(set(below)) or all(map(field_of, names))
-    return len(names) >= min(width, used) - 1 or (merged and len(cells) <= width + 1)
+    return bool(names) and (len(names) >= min(width, used) - 1 or (merged and len(cells) <= width + 1))
 
 
 def _data_test(first: list[str], column: int | None) -> Callable[[list[str]], bool]:
