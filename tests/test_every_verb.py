@@ -8,6 +8,15 @@ import stvol
 from stvol import MSBEKK, MSCCC, MSDCC, MSGARCH, MSSpatialARCH
 from tests.examples import panel
 
+NETWORK_PARAMS = {
+    "rho": 0.2,
+    "gamma[1]": 0.8,
+    "gamma[2]": 0.2,
+    "delta": -0.2,
+    "mu": 0.1,
+    "p[1,1]": 0.93,
+    "p[2,2]": 0.97,
+}
 MODELS = [
     *(MSGARCH(2, variance) for variance in ("garch", "gjr", "tgarch", "egarch", "fiegarch", "blgarch", "tblgarch")),
     MSGARCH(2, dist="skew-t"),
@@ -25,7 +34,9 @@ MODELS = [
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_every_model_with_every_verb(model, tmp_path):
     returns = panel(2, 1520)[:, 0] if model.layout == "series" else panel(2, 1520)
-    where = {"weights": stvol.weights.rook(1, 2)} if model.layout == "network" else {}
+    where = {"weights": stvol.weights.rook(2, 3)} if model.layout == "network" else {}
+    if where:
+        returns = stvol.simulate(MSSpatialARCH(), NETWORK_PARAMS, 1520, **where).returns
     stvol.fit(model, returns[:1500], store=tmp_path / "fit.zarr", **where)
     fit = stvol.open_result(tmp_path / "fit.zarr")
     assert fit.status.values == "ok" and model.label in stvol.summary(fit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Mixture:
         weight, center, scale, shape = (np.concatenate(each) for each in zip(*columns, strict=True))
         return Mixture(weight, center, scale, parts[0].distribution, shape)
 
-    @property
+    @cached_property
     def mean(self) -> np.ndarray:
         return self._average(self.center)
 

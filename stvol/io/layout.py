@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from stvol.io.variables import VARIABLES, Variable
 from stvol.version import __version__
@@ -67,7 +69,18 @@ class Layout:
             name: xr.Variable(dims, values, {"description": self.registry[name].description}, fastpath=True)
             for name, (dims, values) in contents.items()
         }
-        return xr.Dataset(variables, self.coords, self.all_attrs)
+        return _assembled(variables, self.coords, self.all_attrs)
+
+
+def _assembled(variables: dict[Any, xr.Variable], coords: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    """xarray's constructor aligns and copies what fits together already, and takes as long as a small fit."""
+    direct = getattr(xr.Dataset, "_construct_direct", None)
+    if direct is None or not all(isinstance(labels, pd.Index) for labels in coords.values()):
+        return xr.Dataset(variables, coords, attrs)
+    indexes = {dim: PandasIndex(x if x.name == dim else x.rename(dim), dim, fastpath=True) for dim, x in coords.items()}
+    for index in indexes.values():
+        variables |= index.create_variables()
+    return direct(variables, set(coords), attrs=attrs, indexes=indexes)
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,8 @@ def as_panel(data: Any, what: str = "returns") -> Panel:
         source = data.encoding.get("source") or data.attrs.get("source")
         values, time, assets = _from_xarray(data, what)
     elif isinstance(data, pd.Series):
-        values, time, assets = _numbers(data.to_frame(), what)[:, 0], data.index, [data.name or "series"]
+        values = data.to_numpy() if data.dtype == np.float64 else _numbers(data.to_frame(), what)[:, 0]
+        time, assets = data.index, [data.name or "series"]
     elif isinstance(data, pd.DataFrame):
         values, time, assets = _numbers(data, what), data.index, data.columns
     else:
@@ -97,13 +98,17 @@ def as_panel(data: Any, what: str = "returns") -> Panel:
         )
     single = values.ndim == 1
     values = (values[:, None] if single else values).astype(np.float64, copy=False)
-    time = pd.RangeIndex(len(values)) if time is None else _time_index(time)
+    time = pd.RangeIndex(len(values), name="time") if time is None else _time_index(time)
     if isinstance(time, pd.DatetimeIndex) and not time.is_monotonic_increasing:
         order = np.argsort(time.asi8, kind="stable")
         values, time = values[order], time[order]
-    assets = pd.RangeIndex(values.shape[1]) if assets is None else _asset_index(assets)
+    assets = pd.RangeIndex(values.shape[1], name="asset") if assets is None else _asset_index(assets)
     lazy = not isinstance(values, np.ndarray)
-    return Panel(values, time.rename("time"), assets.rename("asset"), single, source if lazy else None)
+    return Panel(values, _named(time, "time"), _named(assets, "asset"), single, source if lazy else None)
+
+
+def _named(labels: pd.Index, name: str) -> pd.Index:
+    return labels if labels.name == name else labels.rename(name)
 
 
 def _only_variable(data: xr.Dataset, what: str) -> xr.DataArray:
@@ -176,8 +181,8 @@ def _time_index(time: pd.Index) -> pd.Index:
 def _asset_index(assets: Any) -> pd.Index:
     if not (isinstance(assets, pd.Index) and assets.dtype.kind in "iu"):
         names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in assets]
-        assets = pd.Index(names, dtype=object)
-    if not assets.is_unique:
+        assets = pd.Index(names, dtype=object, name="asset")
+    if len(assets) > 1 and not assets.is_unique:
         raise StvolError(f"These asset names occur more than once: {listing(assets[assets.duplicated()].unique())}.")
     return assets
 

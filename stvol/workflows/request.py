@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class Request:
         """The fit's variables, placed as `Layout.declare` says. `data` is a fingerprint of all the input."""
         self.model.check_method(self.estimator.method)
         settings = asdict(self.estimator.settings) if self.params is None else {"method": "given"}
-        attrs = {"model": self.model.to_json(), "data": data, "seed": settings.pop("seed", 0)}
+        attrs = {"model": _as_json(self.model), "data": data, "seed": settings.pop("seed", 0)}
         attrs["settings"] = json.dumps(settings | {"paths": self.paths})
         layout = Layout("fit", attrs | dict(self.attrs), {**coords, **model_coords(self.model.table(design))})
         names = [*_ALWAYS, *self.model.outputs(design), *self.estimator.outputs]
@@ -54,9 +55,19 @@ class Request:
         return layout
 
 
+@lru_cache(maxsize=32)
+def _as_json(model: Model) -> str:
+    return model.to_json()
+
+
 def model_coords(table: ParameterTable) -> dict[str, Any]:
-    names, regimes = pd.Index(table.names, dtype=object), pd.RangeIndex(1, table.regimes + 1)
-    return {"param": names, "param_other": names, "regime": regimes, "next_regime": regimes}
+    return dict(_model_coords(tuple(table.names), table.regimes))
+
+
+@lru_cache(maxsize=32)
+def _model_coords(names: tuple[str, ...], regimes: int) -> dict[str, pd.Index]:
+    params = {dim: pd.Index(names, dtype=object, name=dim) for dim in ("param", "param_other")}
+    return params | {dim: pd.RangeIndex(1, regimes + 1, name=dim) for dim in ("regime", "next_regime")}
 
 
 def drop_unused_coords(layout: Layout) -> None:

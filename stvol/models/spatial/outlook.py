@@ -43,6 +43,7 @@ class Outlook:
             record["variance"][days] = self._variance(centers, predicted[days]).T
         record["variance"][np.isnan(returns)] = np.nan
         np.divide(returns, np.sqrt(record["variance"]), out=record["std_resid"])
+        record["std_resid"][np.isinf(record["variance"])] = np.nan
         return record
 
     def filled(self, values: np.ndarray) -> np.ndarray:
