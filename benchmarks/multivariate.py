@@ -18,6 +18,7 @@ from stvol.models.multivariate.bekk.spec import FILTERS
 _BEKKS = """
 x <- as.matrix(read.csv(commandArgs(TRUE)[1]))
 spec <- BEKKs::bekk_spec()
+invisible(try(BEKKs::bekk_fit(spec, x[1:500, 1:2], max_iter = 2), silent = TRUE))  # loads its packages
 seconds <- system.time(fit <- BEKKs::bekk_fit(spec, x))[["elapsed"]]
 cat(seconds, format(fit$log_likelihood, digits = 14))
 """
