@@ -10,6 +10,7 @@ from stvol.models.base import Unfit
 _COLLINEAR = 1e-8  # the variance of a combination of standardised series
 _DAYS_PER_PARAMETER = 3
 _FEWEST_DAYS = 30
+_OFTEN = 0.02  # of the days
 
 
 def check_finite(returns: np.ndarray, assets: Sequence[str]) -> None:
@@ -41,6 +42,17 @@ def check_length(days: int, assets: int, parameters: int) -> None:
     needed = max(_FEWEST_DAYS, _DAYS_PER_PARAMETER * parameters, assets + 2)
     if days < needed:
         raise Unfit(f"The sample is too short: {days} common days, and this model needs at least {needed}.")
+
+
+def coincidences(returns: np.ndarray, assets: Sequence[str]) -> str:
+    """The likeliest reason for a regime to collapse: a series that often stands still, or two that often agree."""
+    columns = np.column_stack([returns, np.zeros(len(returns))]).T
+    counts = np.tril([np.isclose(columns, each, rtol=1e-6, atol=0).sum(axis=1) for each in columns], -1)
+    second, first = np.unravel_index(counts.argmax(), counts.shape)
+    if counts.max() < _OFTEN * len(returns):
+        return ""
+    how = "zero" if second == len(assets) else f"that of {assets[second]}"
+    return f"The return of {assets[first]} is {how} on {counts.max():,} days."
 
 
 def natural_order(returns: np.ndarray) -> np.ndarray:

@@ -170,6 +170,15 @@ def test_a_regime_that_collapses_onto_stale_prices_is_no_estimate():
     assert np.isfinite(fit.loglik)
 
 
+def test_series_that_agree_for_a_stretch_are_named():
+    returns = pd.DataFrame(noise(600, 2), columns=["spot", "spliced"])
+    returns.iloc[:200, 1] = returns.iloc[:200, 0]
+    fit = stvol.fit(MSBEKK(mean="zero"), returns, starts=2)
+    assert fit.status.item() != "ok"
+    assert "collapses" in fit.message.item()
+    assert "spot is that of spliced on 200 days" in fit.message.item()
+
+
 def test_a_spike_on_a_single_day_is_no_estimate():
     model, returns = MSBEKK(2, "scalar", order=(1, 0), mean="zero"), noise(300, 2)
     params = {"C_1_1": 0.7, "C_2_1": 0.7, "C_2_2[1]": 1e-7, "C_2_2[2]": 2.0, "A": 0.9, "p[1,1]": 0.9, "p[2,2]": 0.5}

@@ -7,31 +7,43 @@ import numpy as np
 
 from stvol.core.traced.recurrence import Arrays
 from stvol.errors import listing
-from stvol.models.base import Estimate, Estimator, Model, Record, Sample, Warm
+from stvol.models.base import Estimate, Estimator, Model, Record, Sample, Unfit, Warm
 from stvol.models.multivariate import steps
 from stvol.models.multivariate.algebra import outer, packing, vech
 from stvol.models.multivariate.bekk import starts
 from stvol.models.multivariate.bekk.problem import BekkProblem
 from stvol.models.multivariate.bekk.spec import BekkSpec
-from stvol.models.multivariate.checks import natural_order
+from stvol.models.multivariate.checks import coincidences, natural_order
 from stvol.models.multivariate.climb import Climb
 from stvol.models.multivariate.moments import negative_share
 
 _SET_ASIDE = "A higher likelihood was set aside as no estimate: there a regime's covariance collapses."
+_NO_OPTIMUM = "No proper optimum: from every start, a regime's covariance collapses onto returns that line up."
 _VANISHED = 1e-4  # of the asset's standard deviation
 
 
 def estimate(model: Model, problem: BekkProblem, sample: Sample, estimator: Estimator, warm: Warm | None) -> Estimate:
     problem.check_estimable()
-    spec, first, note = problem.spec, problem.spec.first_step(problem.known), ""
-    if warm is None:
-        mixing = _standard_form(model, spec, problem.known)
-        standard = replace(sample, returns=problem.returns @ mixing.T)
-        found = estimator.solve(_climb(spec, standard)).record
-        warm = Warm(spec.with_positive_signs(_mixed(spec, found["params"], np.linalg.inv(mixing))))
-        note = _SET_ASIDE * ("set aside" in found["message"])
-    else:
-        warm = Warm(warm.theta[..., spec.first_count :], warm.curvature)
+    spec = problem.spec
+    if warm is not None:
+        return _finish(model, problem, sample, estimator, Warm(warm.theta[..., spec.first_count :], warm.curvature))
+    mixing = _standard_form(model, spec, problem.known)
+    found = estimator.solve(_climb(spec, replace(sample, returns=problem.returns @ mixing.T))).record
+    warm = Warm(spec.with_positive_signs(_mixed(spec, found["params"], np.linalg.inv(mixing))))
+    try:
+        record, warm = _finish(model, problem, sample, estimator, warm)
+    except Unfit as cause:
+        if not found["collapsed"]:
+            raise
+        raise Unfit(f"{_NO_OPTIMUM} {coincidences(problem.known, problem.assets)}".strip()) from cause
+    notes = [_SET_ASIDE * ("set aside" in found["message"]), record["message"]]
+    notes += [coincidences(problem.known, problem.assets)] if found["collapsed"] else []
+    return Estimate(record | {"message": " ".join(filter(None, notes))}, warm)
+
+
+def _finish(model: Model, problem: BekkProblem, sample: Sample, estimator: Estimator, warm: Warm) -> Estimate:
+    """Climb from the searched parameters in `warm`, on the returns as they were given."""
+    spec, first = problem.spec, problem.spec.first_step(problem.known)
     climb = _climb(spec, sample)
     found, warm = estimator.solve(climb, warm)
     if not np.array_equal(signed := spec.with_positive_signs(found["params"]), found["params"]):
@@ -41,7 +53,6 @@ def estimate(model: Model, problem: BekkProblem, sample: Sample, estimator: Esti
         kept = {name: found[name] for name in ("std_error", "param_cov", "influence")}
         record |= _two_step_errors(problem, climb, first, found) if spec.first_count else kept
         record |= {} if spec.targeting else _vanished_roots(problem, record, found["bread"])
-    record["message"] = f"{note} {record['message']}".strip()
     return Estimate(record, warm._replace(theta=np.concatenate([first, warm.theta])))
 
 
