@@ -53,8 +53,8 @@ class Estimator:
     def solve(self, problem: Problem, warm: Warm | None = None) -> Estimate:
         return (gmm if self.method == "gmm" else likelihood).estimate(problem, self.settings, warm)
 
-    def locate(self, problem: Problem) -> Record:
-        return likelihood.estimate(problem, self.settings, rough=True).record
+    def locate(self, problem: Problem, warm: Warm | None = None) -> Record:
+        return likelihood.estimate(problem, self.settings, warm, rough=True).record
 
 
 def failure(message: str) -> Record:

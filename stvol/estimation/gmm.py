@@ -17,11 +17,13 @@ CAUTION = "GMM caution:"  # opens each doubt in a fit's message
 
 _DEFAULT_STARTS = 4
 _DAYS_PER_CONDITION = 5
-_MOST_MOVES = 150
+_MOST_MOVES = 300
+_PATIENCE = 10  # moves over which a descent has to show progress
 _MOST_ROUNDS = 30
 _PROBE = 1e-6
 _LONGEST_MOVE = 1.0
-_TOLERANCE = 1e-3  # on the criterion, which is on the scale of a chi-square
+_TOLERANCE = 1e-3  # on a move's gain in the criterion, which is on the scale of a chi-square
+_ROUGH_TOLERANCE = 2e-2  # in the first step, which serves only to give the weights
 _SETTLED = 0.01  # the squared move of a round of iterated GMM, in standard errors
 _WEAK = 1.0  # a standard error in coordinates, where a move of 1 is large
 
@@ -60,11 +62,11 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None) -> 
             return (means - conditions.expected(box.vectors(points))) / spreads
 
     starts = conditions.starts(settings.starts or _DEFAULT_STARTS, settings.seed) if warm is None else warm.theta[None]
-    found, settled = _descend(misfit, np.sqrt(days) * np.eye(count), box.points(starts), box), True
+    found, settled = _descend(misfit, np.sqrt(days) * np.eye(count), box.points(starts), box, _ROUGH_TOLERANCE), True
     for _ in range(_MOST_ROUNDS):
         before = found.points[0]
         whitening = _whitening(centred + misfit(before[None])[0], options)
-        found = _descend(misfit, whitening, found.points, box)
+        found = _descend(misfit, whitening, found.points, box, _TOLERANCE)
         if options.steps == "two-step":
             break
         moved = whitening @ np.subtract(*misfit(np.array([before, found.points[0]])))
@@ -121,7 +123,9 @@ def _with_slopes(
     return values[:, 0], (values[:, 1:] - values[:, :1]) / probes
 
 
-def _descend(misfit: Misfit, whitening: np.ndarray, starts: np.ndarray, box: Coordinates) -> _Descents:
+def _descend(
+    misfit: Misfit, whitening: np.ndarray, starts: np.ndarray, box: Coordinates, tolerance: float
+) -> _Descents:
     """Levenberg-Marquardt inside the box, all starts in step, since a batch costs little more than one point."""
     residuals, slopes = _with_slopes(misfit, whitening, starts, box)
     defined = np.isfinite(slopes).all(axis=(1, 2))
@@ -130,7 +134,12 @@ def _descend(misfit: Misfit, whitening: np.ndarray, starts: np.ndarray, box: Coo
     points, residuals, slopes = starts[defined], residuals[defined], slopes[defined]
     values, quiet = (residuals**2).sum(axis=1), np.zeros(len(points), dtype=int)
     damping = 1e-2 * (slopes**2).sum(axis=2).max(axis=1) + 1e-6
-    for _ in range(_MOST_MOVES):
+    earlier = np.full(len(points), np.inf)
+    for move in range(_MOST_MOVES):
+        if move % _PATIENCE == 0:
+            progress, earlier = earlier - values, values.copy()
+            crawling = (progress > 0) & (progress < 2 * _PATIENCE * tolerance)
+            quiet[crawling | ((progress > 0) & (values - values.min() > 10 * progress))] = 3
         if not len(live := np.flatnonzero(quiet < 3)):
             break
         x, gradient = points[live], np.einsum("ncm,nm->nc", slopes[live], residuals[live])
@@ -148,7 +157,7 @@ def _descend(misfit: Misfit, whitening: np.ndarray, starts: np.ndarray, box: Coo
         points[taken], residuals[taken], slopes[taken] = trial[better], new_residuals[better], new_slopes[better]
         values[taken] -= gain[better]
         damping[live] *= np.where(better, np.where(gain > 0.6 * promise, 0.25, 1.0 + (gain < 0.25 * promise)), 5.0)
-        quiet[live] = np.where(np.maximum(np.abs(promise), gain) < _TOLERANCE, quiet[live] + 1, 0)
+        quiet[live] = np.where(np.maximum(np.abs(promise), gain) < tolerance, quiet[live] + 1, 0)
     order = np.argsort(values, kind="stable")
     return _Descents(points[order], values[order], quiet[order] >= 3)
 

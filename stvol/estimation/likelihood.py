@@ -15,6 +15,7 @@ from stvol.models.base import Estimate, Problem, Record, Unfit, Warm
 
 _INFORMATION_PER_DAY = 0.005  # the first guess at the curvature along each coordinate
 _POLISH_ROUNDS = 3
+_CHAOTIC_SLOPE = 20.0  # at the end of a climb; a kink or a long ridge leaves about 1
 _PROBES = (math.inf, 5e-3, 1e-4, 1e-6)
 _NEWTON_REACH = 1e-4  # a promised rise above this means that the search stopped early
 
@@ -43,8 +44,7 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None, rou
     starts = box.points(problem.starts(count, settings.seed) if warm is None else np.atleast_2d(warm.theta))
     curvature = _first_guess(problem) if warm is None or warm.curvature is None else warm.curvature
     optima = _ranked(_climb(objective, starts, curvature))
-    settled = (each for each in optima if problem.erratic and each.converged and each.value > problem.floor - 1e-4)
-    optimum = next(settled, optima[0])
+    optimum = _outside_chaos(problem, optima) if problem.erratic else optima[0]
     polishing = not rough and (warm is None or warm.curvature is None or settings.errors != "none")
     fit = _conclude(problem, optimum, settings.errors if polishing else "none", polishing)
     if optimum is not optima[0]:
@@ -94,6 +94,22 @@ def _ranked(climbs: Climbs) -> list[_Optimum]:
         _Optimum(climbs.points[i], climbs.curvatures[i], climbs.outcomes[i] == CONVERGED, climbs.values[i])
         for i in order
     ]
+
+
+def _outside_chaos(problem: Problem, optima: list[_Optimum]) -> _Optimum:
+    """The best end of a climb where the filter forgets its past. Elsewhere the likelihood is a thicket of spikes."""
+    box = _tools(problem.objective).search.coordinates
+    for optimum in optima:
+        if optimum.value < problem.floor - 1e-4:
+            break
+        if optimum.converged:
+            return optimum
+        box.point[:] = optimum.point[:, None]
+        box.evaluate(0, problem.objective.days)
+        inside = (optimum.point > box.lower) & (optimum.point < box.upper)
+        if np.abs(box.slope[inside, 0]).max(initial=0.0) < _CHAOTIC_SLOPE:
+            return optimum
+    return optima[0]
 
 
 def _conclude(problem: Problem, optimum: _Optimum, errors: str, polishing: bool) -> Estimate:

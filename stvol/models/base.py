@@ -165,7 +165,7 @@ class Estimator(Protocol):
 
     def solve(self, problem: Problem, warm: Warm | None = None) -> Estimate: ...
 
-    def locate(self, problem: Problem) -> Record:
+    def locate(self, problem: Problem, warm: Warm | None = None) -> Record:
         """The maximum of the likelihood at the least cost: no polish, no errors, and regimes in any order."""
 
     def evaluate(self, model: "Model", sample: Sample, theta: np.ndarray) -> Record:

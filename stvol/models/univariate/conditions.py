@@ -7,6 +7,7 @@ import numpy as np
 
 from stvol.errors import StvolError
 from stvol.models.univariate.moments import BOTH_SIDES, FALLS, LinearSystem, objection
+from stvol.models.univariate.scalar_moments import ScalarSystem, moment_system
 from stvol.models.univariate.spec import Spec
 from stvol.models.univariate.starts import Starts
 
@@ -52,9 +53,9 @@ class PowerConditions:
                 columns += [raised[lags:] * earlier[lags - k : lags - k + days] for k in range(1, lags + 1)]
         return np.array(columns).T
 
-    def _system(self, thetas: np.ndarray, degree: int) -> LinearSystem:
+    def _system(self, thetas: np.ndarray, degree: int) -> ScalarSystem | LinearSystem:
         unit, _ = self._spec.table.units(np.array([self._scale]))
-        return LinearSystem(self._spec, thetas / unit, degree)
+        return moment_system(self._spec, thetas / unit, degree)
 
     def expected(self, thetas: np.ndarray) -> np.ndarray:
         system, top = self._system(thetas, self._top), self._top

@@ -73,6 +73,7 @@ class LinearSystem:
             linear[due, 0] = (beta * omega[..., None]).transpose(1, 2, 0)[..., None]
             linear[due, due[:, :1]] += beta.transpose(1, 2, 0)[..., None]
         self._powers: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._operators: dict[int, np.ndarray] = {}
 
     def _powers_of(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         if degree not in self._powers:
@@ -92,8 +93,10 @@ class LinearSystem:
 
     def operator(self, degree: int) -> np.ndarray:
         """Takes E[monomial of Y; regime], flattened, from one day to the next."""
-        whole = np.einsum("bij,biac->bjaic", self._transition, self._day(degree))
-        return whole.reshape(len(whole), whole.shape[1] * whole.shape[2], -1)
+        if degree not in self._operators:
+            whole = np.einsum("bij,biac->bjaic", self._transition, self._day(degree))
+            self._operators[degree] = whole.reshape(len(whole), whole.shape[1] * whole.shape[2], -1)
+        return self._operators[degree]
 
     def radius(self, degree: int) -> np.ndarray:
         """The level has a moment of this degree if and only if this is below 1."""
@@ -102,22 +105,10 @@ class LinearSystem:
         return np.array([np.abs(np.linalg.eigvals(x)).max() if np.isfinite(x).all() else np.inf for x in blocks])
 
     def stationary(self, degree: int) -> np.ndarray:
-        """E[monomial of Y; regime]; NaN where there is none, which shows in a solution that is not positive."""
-        operator = self.operator(degree)
-        (count, size), regimes = operator.shape[:2], self._transition.shape[1]
-        system, total = np.eye(size) - operator, np.arange(size) == 0
-        system[:, 0] = np.arange(size) % (size // regimes) == 0  # the probabilities add up to 1
-        defined = np.isfinite(system).all(axis=(1, 2))
-        system[~defined] = np.eye(size)
-        try:
-            solution = np.linalg.solve(system, total.astype(float))
-        except np.linalg.LinAlgError:
-            solution = np.array([_solve_or_nan(each, total) for each in system])
+        """E[monomial of Y; regime]; NaN where there is none."""
+        regimes = self._transition.shape[1]
         degrees = np.tile([degree - each.count(0) for each in monomials(self._size, degree)], regimes)
-        for n in range(1, degree + 1):
-            part = solution[:, degrees == n]
-            defined &= part.min(axis=1) >= -1e-9 * np.abs(part).max(axis=1)
-        return np.where(defined[:, None], solution, np.nan).reshape(count, regimes, -1)
+        return solve_stationary(self.operator(degree), degrees).reshape(len(self._transition), regimes, -1)
 
     def readout(self, degree: int, sides: tuple[float, float] = BOTH_SIDES) -> np.ndarray:
         """E[|e|^(degree * power); those sides] as a polynomial in Y, with each regime in force."""
@@ -143,6 +134,23 @@ class LinearSystem:
         for _ in range(lags - 1):
             states.append(operator @ states[-1])
         return (self.readout(degree).reshape(len(moved), 1, -1) @ np.concatenate(states, axis=2))[:, 0]
+
+
+def solve_stationary(operator: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """The fixed point of each operator on moments of these degrees. One that is not positive is none, and NaN."""
+    size = len(degrees)
+    system, total = np.eye(size) - operator, np.eye(size)[0]
+    system[:, 0] = degrees == 0  # the probabilities add up to 1
+    defined = np.isfinite(system).all(axis=(1, 2))
+    system[~defined] = np.eye(size)
+    try:
+        solution = np.linalg.solve(system, total[None, :, None])[..., 0]
+    except np.linalg.LinAlgError:
+        solution = np.array([_solve_or_nan(each, total) for each in system])
+    for n in range(1, degrees.max() + 1):
+        part = solution[:, degrees == n]
+        defined &= part.min(axis=1) >= -1e-9 * np.abs(part).max(axis=1)
+    return np.where(defined[:, None], solution, np.nan)
 
 
 def _solve_or_nan(system: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -14,11 +14,13 @@ from stvol.models.univariate.conditions import PowerConditions
 from stvol.models.univariate.couplings import Given
 from stvol.models.univariate.opening import backcast
 from stvol.models.univariate.pipeline import Pipeline
+from stvol.models.univariate.recursion import LOGARITHM
 from stvol.models.univariate.spec import Spec
 from stvol.models.univariate.starts import Starts
 
 _DAYS_PER_PARAMETER = 5
 _FEWEST_DAYS = 30
+_WIDEST_SPREAD = 5.0  # a standard deviation in median sizes; daily returns have about 2
 _COLLAPSED_VARIANCE = 1e-4  # of the sample's
 
 
@@ -28,7 +30,7 @@ class SeriesProblem(Problem):
     def __init__(self, spec: Spec, sample: Sample, reuse: Problem | None = None) -> None:
         self.spec, self.returns = spec, sample.returns
         days, known = len(self.returns), self.returns[: sample.known]
-        self.nobs, self.erratic = days - spec.burn, spec.recursion.fractional
+        self.nobs, self.erratic = days - spec.burn, spec.recursion.power == LOGARITHM
         if self.nobs < 1:
             raise Unfit(f"The series is too short: {days} returns, of which burn={spec.burn} are not scored.")
         if np.isinf(self.returns).any():
@@ -39,6 +41,11 @@ class SeriesProblem(Problem):
         self._known = len(known)
         self.scales = np.sqrt([resid @ resid / len(resid), *np.mean(self._exog[: len(known)] ** 2, axis=0)])
         self._backcast = backcast(resid) or self.scales[0] ** 2  # 0 after a stale opening
+        self._location = self._center
+        if spec.recursion.power == LOGARITHM:  # its returns may span many orders of magnitude
+            middle = float(np.median(known)) if spec.mean.constant else 0.0
+            if 0 < (usual := _usual_scale(known - middle)) < self.scales[0]:
+                self._location, self.scales[0] = middle, usual
         self._constant = known.min() == known.max()
         self.seeds: list[np.ndarray] = []  # the optima of special cases, best first
 
@@ -60,7 +67,7 @@ class SeriesProblem(Problem):
         needed = max(_FEWEST_DAYS, _DAYS_PER_PARAMETER * self.table.free_count)
         if self.nobs < needed:
             raise Unfit(f"The series is too short: {self.nobs} returns, and this model needs at least {needed}.")
-        if self._constant or self.scales[0] < 1e-9 * abs(self._center):
+        if self._constant or self.scales[0] < 1e-9 * abs(self._location):
             raise Unfit("The series is constant, so it has no volatility to model.")
         if self._exog.size and (flat := np.ptp(self._exog[: self._known], axis=0) == 0).any():
             names = listing(np.array(self.spec.placement.names)[flat])
@@ -68,7 +75,7 @@ class SeriesProblem(Problem):
 
     @cached_property
     def _starts(self) -> Starts:
-        return Starts(self.spec, self.returns[: self._known], self._exog[: self._known], self._center, self.scales)
+        return Starts(self.spec, self.returns[: self._known], self._exog[: self._known], self._location, self.scales)
 
     @property
     def default_starts(self) -> int:  # type: ignore[override]
@@ -88,6 +95,7 @@ class SeriesProblem(Problem):
             self.spec, self.returns[self.spec.burn : self._known], self._starts, lags, powers, signed
         )
 
+    @np.errstate(all="ignore")  # a regime that diverges has no weight, or shows in the likelihood
     def describe(self, theta: np.ndarray) -> Record:
         inference, mixture, transition, share = self._filter(theta)
         days, regimes = inference.filtered.shape
@@ -100,12 +108,14 @@ class SeriesProblem(Problem):
         return regime_record(inference, transition[:days].mean(axis=0)) | paths | {"regime_variance": within}
 
     def turbulence(self, record: Record) -> np.ndarray:
-        return np.einsum("tk->k", record["regime_variance"])
+        variance = record["regime_variance"]  # under a logarithm, one outlier can make a calm regime's mean the larger
+        return np.einsum("tk->k", np.log(variance) if self.spec.recursion.power == LOGARITHM else variance)
 
     def flaw(self, record: Record) -> str:
         if self.table.regimes == 1:
-            shrunk = record["variance"].min() < _COLLAPSED_VARIANCE**1.5 * self.scales[0] ** 2
-            return "the variance collapses onto a run of repeated returns" if shrunk else ""
+            shrunk = record["variance"][1:] < _COLLAPSED_VARIANCE**1.5 * self.scales[0] ** 2
+            stale = (shrunk & (self.returns[1:] == self.returns[:-1])).any()
+            return "the variance collapses onto a run of repeated returns" if stale else ""
         weight = record["smoothed_prob"]
         days = np.einsum("tk->k", weight)
         tiny = np.einsum("tk,tk->k", weight, record["regime_variance"] < _COLLAPSED_VARIANCE * self.scales[0] ** 2)
@@ -132,6 +142,7 @@ class SeriesProblem(Problem):
         pipeline = self._feed(Pipeline(self.spec, len(self.returns) + horizon), horizon)
         return futures.Future(pipeline, theta, inference.filtered[-1], horizon)
 
+    @np.errstate(all="ignore")
     def _filter(self, theta: np.ndarray) -> tuple[markov.Inference, Mixture, np.ndarray, np.ndarray | None]:
         """The regimes over the sample; then, with the day after it, the predictive laws, transitions and shares."""
         pipeline, days = self.pipeline, len(self.returns)
@@ -150,6 +161,12 @@ class SeriesProblem(Problem):
             regime = np.arange(share.shape[1]) % self.table.regimes
             weight, center, shape = weight[:, regime] * share, center[:, regime], shape[regime]
         return inference, Mixture(weight, center, 1.0 / precision, self.spec.distribution, shape), transition, share
+
+
+def _usual_scale(resid: np.ndarray) -> float:
+    """More than the standard deviation, unless a few outliers make up most of that."""
+    sizes = np.abs(resid[resid != 0.0])
+    return _WIDEST_SPREAD * float(np.median(sizes)) if len(sizes) else 0.0
 
 
 class GivenRegimes(SeriesProblem):

@@ -9,7 +9,7 @@ import numpy as np
 
 from stvol.core.parameters import ParameterTable
 from stvol.errors import StvolError
-from stvol.models.base import Estimate, Estimator, Record, Sample, Unfit, Warm
+from stvol.models.base import Estimate, Estimator, Problem, Record, Sample, Unfit, Warm
 from stvol.models.univariate.nesting import Lattice, carry, narrowed, variant
 from stvol.models.univariate.spec import Spec
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from stvol.models.univariate.model import MSGARCH
 
 MEMORY_TEST = ("memory_stat", "memory_pvalue")
+
+_SHORT_MEMORY_STARTS = 2  # besides the estimates themselves, and the optima of special cases
 
 
 def check(spec: Spec, method: str) -> None:
@@ -55,21 +57,21 @@ def _at_once(model: "MSGARCH", lattice: Lattice, warm: Warm | None) -> Estimate:
     problem = lattice.seeded(model) if warm is None else lattice.bind(model)
     fit = lattice.estimator.solve(problem, warm)
     if tests_memory(model.spec) and "param_cov" in fit.record:
-        fit.record.update(_memory_test(model, lattice, problem.table, fit.record))
+        fit.record.update(_memory_test(model, lattice, problem, fit.record))
     return fit
 
 
-def _memory_test(model: "MSGARCH", lattice: Lattice, table: ParameterTable, record: Record) -> Record:
-    """The two-sided z test of d = 0. Where d has no standard error, z is the root of the likelihood ratio."""
-    d, error = (record[name][table.slots("d")[0, 0]] for name in ("params", "std_error"))
-    z = d / error if d else 0.0
-    if not math.isfinite(z):
+def _memory_test(model: "MSGARCH", lattice: Lattice, problem: Problem, record: Record) -> Record:
+    """The likelihood ratio for d = 0. A z test rejects far too often, since d trades off against phi and beta."""
+    ratio = 0.0
+    if record["params"][problem.table.slots("d")[0, 0]] > 0:
+        starts = Warm(np.vstack([record["params"], problem.starts(_SHORT_MEMORY_STARTS, 0)]))
         try:
-            short = lattice.estimator.locate(lattice.seeded(replace(model, fixed={**(model.fixed or {}), "d": 0.0})))
-            z = math.sqrt(2 * max(record["loglik"] - short["loglik"], 0.0))
+            short = lattice.bind(replace(model, fixed={**(model.fixed or {}), "d": 0.0}))
+            ratio = 2 * max(record["loglik"] - lattice.estimator.locate(short, starts)["loglik"], 0.0)
         except Unfit:
-            z = math.nan
-    return dict(zip(MEMORY_TEST, (z, math.erfc(z / math.sqrt(2))), strict=True))
+            ratio = math.nan
+    return dict(zip(MEMORY_TEST, (ratio, math.erfc(math.sqrt(ratio / 2))), strict=True))
 
 
 def _warm_for(table: ParameterTable, model: "MSGARCH", warm: Warm | None) -> Warm | None:

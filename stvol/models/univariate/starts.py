@@ -86,7 +86,7 @@ def _start(spec: Spec, number: int, rng: np.random.Generator) -> np.ndarray:
 
     def draw(ranges: tuple[Range, Range]) -> np.ndarray:
         """Log-uniform, from the first range for the first regime through to the second for the last."""
-        low, high = np.linspace(*np.log(ranges), regimes).T
+        low, high = np.linspace(np.log(ranges[0]), np.log(ranges[1]), regimes).T
         return np.exp(rng.uniform(low, high))
 
     kind = _KINDS[number % len(_KINDS)] if regimes > 1 else _SINGLE[number % len(_SINGLE)]

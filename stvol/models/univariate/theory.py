@@ -4,8 +4,9 @@ import numpy as np
 
 from stvol.core import markov
 from stvol.errors import StvolError
-from stvol.models.univariate.moments import BOTH_SIDES, FALLS, LinearSystem, lag_coefficients, objection
+from stvol.models.univariate.moments import BOTH_SIDES, FALLS, lag_coefficients, objection
 from stvol.models.univariate.recursion import LOGARITHM
+from stvol.models.univariate.scalar_moments import moment_system
 from stvol.models.univariate.spec import Spec
 
 _CHAINS, _DAYS, _SETTLING = 400, 1000, 200
@@ -23,7 +24,7 @@ def _degree(spec: Spec, order: int) -> int:
 def spectral_radius(spec: Spec, theta: np.ndarray, order: int) -> float:
     """The moment of this even order exists if and only if this is below 1. Infinite if the innovation lacks it."""
     _require(spec, "moment conditions")
-    return float(LinearSystem(spec, theta[None], _degree(spec, order)).radius(_degree(spec, order))[0])
+    return float(moment_system(spec, theta[None], _degree(spec, order)).radius(_degree(spec, order))[0])
 
 
 def moment(spec: Spec, theta: np.ndarray, order: int) -> float:
@@ -31,7 +32,7 @@ def moment(spec: Spec, theta: np.ndarray, order: int) -> float:
     if not spectral_radius(spec, theta, order) < 1:
         return np.inf
     degree = _degree(spec, order)
-    system = LinearSystem(spec, theta[None], degree)
+    system = moment_system(spec, theta[None], degree)
     return float(system.moment(degree, system.stationary(degree), degree)[0])
 
 
@@ -40,7 +41,7 @@ def autocovariances(spec: Spec, theta: np.ndarray, power: int, lags: int, falls:
     if not spectral_radius(spec, theta, 2 * power) < 1:
         return np.full(lags + 1, np.nan)
     degree, sides = _degree(spec, power), FALLS if falls else BOTH_SIDES
-    system = LinearSystem(spec, theta[None], 2 * degree)
+    system = moment_system(spec, theta[None], 2 * degree)
     solved = system.stationary(2 * degree), 2 * degree
     products = [system.moment(2 * degree, *solved, sides), system.cross_moments(degree, *solved, lags, sides)[0]]
     return np.concatenate(products) - system.moment(degree, *solved) * system.moment(degree, *solved, sides)

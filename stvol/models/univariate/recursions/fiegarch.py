@@ -10,7 +10,8 @@ from stvol.models.univariate.recursion import Recursion
 from stvol.models.univariate.recursions.egarch import EGARCH
 
 _MEMORY = Domain(0.0, 1.0, search=(0.0, 1.0), resolution=(0.5, 0.5))
-_ROOT = Domain(search=(-0.9999, 0.9999), resolution=(1.0, 0.02))
+# As phi nears 1 it cancels a whole power of (1 - L), and a large d would then stand for short memory.
+_ROOT = Domain(search=(-0.9999, 0.95), resolution=(1.0, 0.05))
 
 
 class _FractionalRecursion(Recursion):
