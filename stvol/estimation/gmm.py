@@ -15,7 +15,7 @@ from stvol.models.base import Estimate, Problem, Record, Unfit, Warm
 OUTPUTS = ("j_stat", "j_pvalue", "j_df")
 CAUTION = "GMM caution:"  # opens each doubt in a fit's message
 
-_DEFAULT_STARTS = 4
+_DEFAULT_STARTS = 8
 _DAYS_PER_CONDITION = 5
 _MOST_MOVES = 300
 _PATIENCE = 10  # moves over which a descent has to show progress

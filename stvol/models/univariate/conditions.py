@@ -21,15 +21,22 @@ def check(spec: Spec) -> None:
         raise StvolError(f'method="gmm" needs exact moments, which this model lacks: {reason}.')
 
 
+def _fewest_powers(spec: Spec, signed: bool) -> int:
+    """Squares give the variance, the kurtosis, and a rate and an amplitude for each lag; signed ones one more each.
+
+    They never identify a chain, as they cannot tell a rare and wild regime from a common and mild one.
+    """
+    unknown = spec.table.free_count - spec.mean.constant - bool(spec.distribution.shape_names)
+    return 1 if spec.table.regimes == 1 and unknown <= 1 + 2 * max(spec.order) + signed * spec.order[0] else 2
+
+
 class PowerConditions:
     def __init__(
         self, spec: Spec, returns: np.ndarray, starts: Starts, lags: int, powers: int | None, signed: bool
     ) -> None:
         self._spec, self._starts, self._lags, table = spec, starts, lags, spec.table
         self._sides = [BOTH_SIDES, *[FALLS] * signed]
-        # Squares alone pin down two moments, and a rate and two amplitudes for each of their geometric terms.
-        rates = table.regimes * max(spec.order) + table.regimes - 1
-        self._powers = powers or (1 if table.free_count - spec.mean.constant <= 2 + 3 * rates else 2)
+        self._powers = powers or _fewest_powers(spec, signed)
         self._even = sorted({n * each for each in range(1, self._powers + 1) for n in (1, 2)})  # powers of e^2
         self._unit = 2 // spec.recursion.power  # the degree of the level in e^2
         self._top = 2 * self._powers * self._unit
