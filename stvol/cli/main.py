@@ -83,11 +83,12 @@ def run(
     output: Table,
     cluster: Table,
     replications: Annotated[int | None, Option(help="Run a Monte Carlo study at another size.")] = None,
+    designs: Annotated[str | None, Option(metavar="NAMES", help="Run only these designs of a study.")] = None,
 ) -> None:
     """Run a job file. Flags take precedence over it."""
     from stvol.cli.jobs import load_job
 
-    load_job(job, output | given(replications=replications), cluster).run()
+    load_job(job, output | given(replications=replications, only=words(designs)), cluster).run()
 
 
 @app.command()

@@ -26,11 +26,17 @@ class MonteCarloJob(Job):
     diagnostics: bool | list[str] | None = None
     keep_samples: bool | None = None
     statistics: list[str] | None = None
+    only: list[str] | None = None  # names of designs; an axis of the grid that has none of them stays whole
 
     def work(self) -> None:
         for name in self.statistics or ():
             check_choice("statistic", name, STATISTICS)
-        options = self.options(*Job.model_fields, "statistics") | {"params": self.params}
+        options = self.options(*Job.model_fields, "statistics", "only") | {"params": self.params}
+        if self.only:
+            axes = self.designs if isinstance(self.designs, list) else [self.designs or {}]
+            for name in self.only:
+                check_choice("design", name, [each for axis in axes for each in axis])
+            options["designs"] = [{x: axis[x] for x in axis if x in self.only} or axis for axis in axes]
         study = stvol.monte_carlo(**options, **self.execution(self.out))
         self.present(study)
         if self.statistics:
