@@ -7,7 +7,7 @@ import numpy as np
 from stvol.core.parameters import ParameterTable
 from stvol.core.traced.recurrence import Arrays, Likelihood
 from stvol.models.base import Record, Sample
-from stvol.models.multivariate.algebra import unvech
+from stvol.models.multivariate.algebra import sandwich, unvech
 from stvol.models.multivariate.problem import BasketProblem, Run, by_regime, candidates
 from stvol.models.multivariate.spec import Spec
 
@@ -19,7 +19,10 @@ Starts = Callable[[int, int], np.ndarray]
 
 
 class Climb(BasketProblem):
-    """`groups` (group, member) splits the assets for a composite likelihood; `constants` has each group's."""
+    """`groups` (group, member) splits the assets for a composite likelihood; `constants` has each group's.
+
+    If the sample holds mixtures of the assets, `unmixing` gives those back, so that they order the regimes.
+    """
 
     def __init__(
         self,
@@ -30,8 +33,10 @@ class Climb(BasketProblem):
         starts: Starts,
         default_starts: int,
         slopes: str = "parameters",
+        unmixing: np.ndarray | None = None,
     ) -> None:
         super().__init__(spec, sample)
+        self._unmixing = unmixing
         self._starts, self.default_starts, self._constants = starts, default_starts, constants
         self._groups, self._rows = groups, self.returns[:, groups].swapaxes(0, 1)
         recurrence = spec.recurrence(constants[0], groups.shape[1], slopes)
@@ -68,7 +73,7 @@ class Climb(BasketProblem):
                 process, prob = self.spec.process(theta, self._constants[group]), states["prob"]
                 matrices = candidates(process, states)
                 within = by_regime(prob[..., None] * process.transition, matrices)
-                ranks.append(self.spec.turbulence(within, self.scales[self._groups[group]]).mean(axis=0))
+                ranks.append(self._ranks(within, group).mean(axis=0))
                 whitening = np.linalg.inv(np.linalg.cholesky(np.cov(self._rows[group].T)))
                 spike = _has_spike(matrices[daily.argmax()], whitening)
                 collapsed.append(spike or _has_collapsed(within[:-1], prob[1:], whitening))
@@ -78,6 +83,11 @@ class Climb(BasketProblem):
             "turbulence": turbulence,
             "collapsed": 2 * sum(collapsed) > len(logliks),
         }
+
+    def _ranks(self, within: np.ndarray, group: int) -> np.ndarray:
+        if self._unmixing is None:
+            return self.spec.turbulence(within, self.scales[self._groups[group]])
+        return self.spec.turbulence(within @ sandwich(self._unmixing).T, (self.known @ self._unmixing.T).std(axis=0))
 
     def flaw(self, record: Record) -> str:
         spike = "a regime's covariance collapses onto a few returns that line up, a spike in the likelihood"

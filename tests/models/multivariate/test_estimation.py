@@ -148,6 +148,24 @@ def test_signs_are_reported_positive_whatever_the_start():
     assert_allclose(turned["param_cov"], cold["param_cov"], rtol=0.02, atol=1e-7)
 
 
+@pytest.mark.parametrize("model", [MSBEKK(1), MSBEKK(1, filter="kalman-varma")], ids=lambda model: model.label)
+def test_errors_measured_on_uncorrelated_mixtures_are_those_of_the_assets(model, monkeypatch):
+    returns = simulated(MSBEKK(1), 2, 3000, A_1_1=0.4, A_2_2=0.4, C_2_1=0.3)
+    fit = stvol.fit(model, returns)
+    monkeypatch.setattr(estimation, "triangular_root", lambda *given: None)
+    direct = stvol.fit(model, returns)
+    assert_allclose(fit.params, direct.params, atol=1e-4)
+    assert_allclose((fit.param_cov - direct.param_cov) / np.outer(direct.std_error, direct.std_error), 0, atol=0.01)
+
+
+def test_a_spot_price_and_its_future_have_the_errors_of_the_spot_and_the_basis():
+    returns, spot = indices().values[1000:2000], {"param": ["mu_1", "C_1_1"]}
+    apart, close = (stvol.fit(MSBEKK(1), x) for x in (returns, returns @ [[1, 1], [0, 0.003]]))
+    assert close.loglik.item() + 1000 * np.log(0.003) == pytest.approx(apart.loglik.item(), abs=1e-3)
+    assert_allclose(close.std_error.sel(spot), apart.std_error.sel(spot), rtol=0.01)
+    assert np.isfinite(close.std_error).all()
+
+
 def test_fixed_entries_hold_and_cost_likelihood():
     fit = stvol.fit(MSBEKK(1, mean="zero", fixed={"A_1_2": 0.0, "B_1_2": 0.0}), indices())
     assert fit.params.sel(param=["A_1_2", "B_1_2"]).values.tolist() == [0.0, 0.0]

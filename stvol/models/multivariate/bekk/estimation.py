@@ -1,4 +1,4 @@
-"""Fitting MS-BEKK: search on the assets in a standard form, then finish on them as they were given."""
+"""Fitting MS-BEKK: search on the assets in a standard form, then finish in the order that they were given."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,11 +9,12 @@ from stvol.core.traced.recurrence import Arrays
 from stvol.errors import listing
 from stvol.models.base import Estimate, Estimator, Model, Record, Sample, Unfit, Warm
 from stvol.models.multivariate import steps
-from stvol.models.multivariate.algebra import outer, packing, vech
+from stvol.models.multivariate.algebra import outer, packing
 from stvol.models.multivariate.bekk import starts
+from stvol.models.multivariate.bekk.mixing import mixed, parameter_map, standard_form, triangular_root
 from stvol.models.multivariate.bekk.problem import BekkProblem
 from stvol.models.multivariate.bekk.spec import BekkSpec
-from stvol.models.multivariate.checks import coincidences, natural_order
+from stvol.models.multivariate.checks import coincidences
 from stvol.models.multivariate.climb import Climb
 from stvol.models.multivariate.moments import negative_share
 
@@ -27,9 +28,9 @@ def estimate(model: Model, problem: BekkProblem, sample: Sample, estimator: Esti
     spec = problem.spec
     if warm is not None:
         return _finish(model, problem, sample, estimator, Warm(warm.theta[..., spec.first_count :], warm.curvature))
-    mixing = _standard_form(model, spec, problem.known)
+    mixing = standard_form(model, spec, problem.known)
     found = estimator.solve(_climb(spec, replace(sample, returns=problem.returns @ mixing.T))).record
-    warm = Warm(spec.with_positive_signs(_mixed(spec, found["params"], np.linalg.inv(mixing))))
+    warm = Warm(spec.with_positive_signs(mixed(spec, found["params"], np.linalg.inv(mixing))))
     try:
         record, warm = _finish(model, problem, sample, estimator, warm)
     except Unfit as cause:
@@ -42,86 +43,66 @@ def estimate(model: Model, problem: BekkProblem, sample: Sample, estimator: Esti
 
 
 def _finish(model: Model, problem: BekkProblem, sample: Sample, estimator: Estimator, warm: Warm) -> Estimate:
-    """Climb from the searched parameters in `warm`, on the returns as they were given."""
-    spec, first = problem.spec, problem.spec.first_step(problem.known)
-    climb = _climb(spec, sample)
+    """Climb from the searched parameters in `warm`, with the assets in the order given."""
+    spec, lead = problem.spec, problem.spec.first_count
+    root, rows, onward = triangular_root(model, spec, problem.known), problem.returns, None
+    if root is not None:
+        inverse, onward = np.linalg.inv(root), parameter_map(spec, root)
+        rows, warm = rows @ inverse.T, warm._replace(theta=warm.theta @ parameter_map(spec, inverse)[lead:, lead:].T)
+    climb = _climb(spec, replace(sample, returns=rows), root)
     found, warm = estimator.solve(climb, warm)
-    if not np.array_equal(signed := spec.with_positive_signs(found["params"]), found["params"]):
-        found = _resigned(found, signed)
-    record = steps.conclude(model, sample, estimator, first, found)
-    if "influence" in found:
-        kept = {name: found[name] for name in ("std_error", "param_cov", "influence")}
-        record |= _two_step_errors(problem, climb, first, found) if spec.first_count else kept
-        record |= {} if spec.targeting else _vanished_roots(problem, record, found["bread"])
-    return Estimate(record, warm._replace(theta=np.concatenate([first, warm.theta])))
+    errors = _errors(spec, climb, spec.first_step(rows[: sample.known]), found) if "influence" in found else {}
+    theta, first = found["params"], spec.first_step(problem.known)
+    if onward is not None:
+        theta, warm = onward[lead:, lead:] @ theta, warm._replace(theta=onward[lead:, lead:] @ warm.theta)
+    signed = spec.with_positive_signs(theta)
+    record = steps.conclude(model, sample, estimator, first, found | {"params": signed})
+    if "param_cov" in errors:
+        signs = np.append(np.ones(lead), np.where(signed == theta, 1.0, -1.0))
+        onward = np.diag(signs) if onward is None else signs[:, None] * onward
+        errors = _mapped(errors, onward)
+        if not spec.targeting:
+            by_hessian = np.einsum("ij,jk,ik->i", onward[:, lead:], found["bread"], onward[:, lead:], optimize=True)
+            errors |= _vanished_roots(problem, record | errors, by_hessian)
+    return Estimate(record | errors, warm._replace(theta=np.concatenate([first, warm.theta])))
 
 
-def _climb(spec: BekkSpec, sample: Sample) -> Climb:
+def _climb(spec: BekkSpec, sample: Sample, unmixing: np.ndarray | None = None) -> Climb:
     first = spec.first_step(sample.returns[: sample.known])
     rows = sample.returns - spec.center(first)
     constants, everyone = spec.constants(first, rows[: sample.known]), np.arange(spec.assets)[None]
     search = partial(starts.starts, spec, constants), starts.default_count(spec, len(rows))
-    return Climb(
-        spec, replace(sample, returns=rows), [constants], everyone, *search, "rows" if spec.demeaned else "parameters"
-    )
+    slopes = "rows" if spec.demeaned else "parameters"
+    return Climb(spec, replace(sample, returns=rows), [constants], everyone, *search, slopes, unmixing)
 
 
-def _standard_form(model: Model, spec: BekkSpec, known: np.ndarray) -> np.ndarray:
-    """A matrix that makes the returns the same whatever their order and units, and maps the model onto itself.
-
-    The likelihood has many optima, so the one that is found would otherwise depend on both. A full model also takes
-    uncorrelated mixtures of the assets, on which the search is much better conditioned.
-    """
-    particular = {entry for entries in spec.names.values() for entry in entries} - {*spec.terms}
-    held = [name.partition("[")[0] for name in model.fixed or ()]
-    if particular & {*held, *(model.switching or ())}:
-        return np.eye(spec.assets)
-    mixing = np.diag(1 / known.std(axis=0))[natural_order(known)]
-    if spec.structure == "full" and not spec.asymmetric:
-        return np.linalg.solve(np.linalg.cholesky(np.corrcoef(mixing @ known.T)), mixing)
-    return mixing
+def _mapped(errors: Record, matrix: np.ndarray) -> Record:
+    """The errors of `matrix @ theta`, undefined where those of any part are."""
+    covariance = matrix @ np.nan_to_num(errors["param_cov"]) @ matrix.T
+    undefined = matrix[:, np.isnan(errors["std_error"])].any(axis=1)
+    covariance[undefined], covariance[:, undefined] = np.nan, np.nan
+    std_error = np.sqrt(np.abs(covariance.diagonal()))
+    return {"param_cov": covariance, "std_error": std_error, "influence": matrix @ errors["influence"]}
 
 
-def _mixed(spec: BekkSpec, theta: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-    """The searched parameters of `mixing @ x`, from those of x."""
-    if np.array_equal(mixing, np.eye(spec.assets)):
-        return theta
-    mixed, inverse = theta.copy(), np.linalg.inv(mixing)
-    if spec.searches_mean:
-        mixed[spec.slots("mu")] = theta[spec.slots("mu")] @ mixing.T
-    if not spec.targeting:  # QR stays accurate where C C' is singular, as it often is at the optimum
-        upper = np.linalg.qr((mixing @ spec.roots(theta)).swapaxes(1, 2)).R
-        mixed[spec.slots("C")] = vech(upper.swapaxes(1, 2))
-    for name in spec.terms * (spec.structure != "scalar"):
-        matrices = np.zeros((spec.regimes, spec.assets, spec.assets))
-        matrices[:, *spec.cells] = theta[spec.slots(name)]
-        mixed[spec.slots(name)] = (mixing @ matrices @ inverse)[:, *spec.cells]
-    return mixed
-
-
-def _resigned(record: Record, theta: np.ndarray) -> Record:
-    """The record of the same optimum with some signs turned."""
-    signs = np.where(theta == record["params"], 1.0, -1.0)
-    factors = {"influence": signs[:, None], "param_cov": np.outer(signs, signs), "bread": np.outer(signs, signs)}
-    return record | {"params": theta} | {name: record[name] * factors[name] for name in factors if name in record}
-
-
-def _vanished_roots(problem: BekkProblem, record: Record, bread: np.ndarray) -> Record:
+def _vanished_roots(problem: BekkProblem, record: Record, by_hessian: np.ndarray) -> Record:
     """Where the diagonal of C is zero so is each day's score, and the sandwich with it. The Hessian's error serves."""
     spec, covariance = problem.spec, record["param_cov"].copy()
     slots = spec.slots("C")[:, packing(spec.assets).diagonal] + spec.first_count
     zero = np.unique(slots[(record["params"][slots] < _VANISHED * problem.scales) & (record["std_error"][slots] >= 0)])
     if not len(zero):
         return {}
-    covariance[zero, zero] = bread.diagonal()[zero - spec.first_count]
+    covariance[zero, zero] = by_hessian[zero]
     note = f"C C' is singular, as {listing(np.array(spec.table.names)[zero])} reached zero."
     errors = {"param_cov": covariance, "std_error": np.sqrt(np.abs(covariance.diagonal()))}
     return errors | {"message": f"{record['message']} {note}".strip()}
 
 
-def _two_step_errors(problem: BekkProblem, climb: Climb, first: np.ndarray, found: Record) -> Record:
-    """The opening covariance is left out: its effect fades."""
-    spec, rows = problem.spec, climb.returns
+def _errors(spec: BekkSpec, climb: Climb, first: np.ndarray, found: Record) -> Record:
+    """Allowing for any first step. The opening covariance is left out: its effect fades."""
+    if not spec.first_count:
+        return {name: found[name] for name in ("std_error", "param_cov", "influence")}
+    rows = climb.returns
     on_mean = rows / len(rows) if spec.demeaned else rows[:, :0]
     on_target = rows[:, :0]
     if spec.targeting:
