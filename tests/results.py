@@ -1,5 +1,6 @@
 """A small result of every kind."""
 
+import tempfile
 from functools import cache
 
 import stvol
@@ -8,26 +9,34 @@ from tests.examples import GARCH, SWITCHING, SWITCHING_PARAMS, panel
 NAMES = ["<script>alert(1)</script>", "=1+1", "$x^{$"]
 
 
+KINDS = ["returns", "series", "panel", "basket", "baskets", "network", "simulation", "forecast", "portfolio_forecast"]
+KINDS += ["backtest", "coverage", "diagnostics", "ranking", "contest", "monte_carlo"]
+
+
 @cache
-def results():
-    returns = panel(3, 160).assign_coords(asset=NAMES)
+def results(folder=None):
+    """By kind; in memory, or as stores in `folder`."""
+    found, returns = {}, panel(3, 160).assign_coords(asset=NAMES)
+
+    def make(kind, verb, *arguments, **options):
+        found[kind] = verb(*arguments, store=folder and folder / f"{kind}.zarr", **options)
+        return found[kind]
+
+    with tempfile.TemporaryDirectory() as scratch:
+        returns.to_pandas().to_csv(file := f"{scratch}/returns.csv")
+        found["returns"] = stvol.ingest(file, f"{folder or scratch}/returns.zarr").compute()
     broken = returns.where(returns.asset != NAMES[2], 0.0)
-    fit = stvol.fit(SWITCHING, broken)
-    tests = [stvol.backtest(model, returns, window=120) for model in (GARCH, SWITCHING)]
-    basket = stvol.fit(stvol.MSCCC(), returns)
-    return {
-        "series": stvol.fit(SWITCHING, returns[:, 0]),
-        "panel": fit,
-        "basket": basket,
-        "baskets": stvol.fit(stvol.MSCCC(), returns, baskets="pairs"),
-        "network": stvol.fit(stvol.MSSpatialARCH(), returns, stvol.weights.rook(1, 3)),
-        "simulation": stvol.simulate(SWITCHING, SWITCHING_PARAMS, 160, NAMES),
-        "forecast": stvol.forecast(fit, horizon=3),
-        "portfolio_forecast": stvol.forecast(basket, horizon=3, portfolio={"even": "equal", "first": [1, 0, 0]}),
-        "backtest": tests[1],
-        "coverage": stvol.coverage_tests(tests[0].returns, tests[0].value_at_risk.sel(level=0.05, drop=True), 0.05),
-        "diagnostics": stvol.diagnose(basket),
-        "ranking": stvol.compare(fit, stvol.fit(GARCH, broken)),
-        "contest": stvol.compare(tests),
-        "monte_carlo": stvol.monte_carlo(SWITCHING, SWITCHING_PARAMS, [200, 300], 5, diagnostics=["li_mak"]),
-    }
+    make("series", stvol.fit, SWITCHING, returns[:, 0])
+    fit = make("panel", stvol.fit, SWITCHING, broken)
+    basket = make("basket", stvol.fit, stvol.MSCCC(), returns)
+    make("baskets", stvol.fit, stvol.MSCCC(), returns, baskets="pairs")
+    make("network", stvol.fit, stvol.MSSpatialARCH(), returns, stvol.weights.rook(1, 3))
+    make("simulation", stvol.simulate, SWITCHING, SWITCHING_PARAMS, 160, NAMES)
+    make("forecast", stvol.forecast, fit, 3)
+    make("portfolio_forecast", stvol.forecast, basket, 3, portfolio={"even": "equal", "first": [1, 0, 0]})
+    test = make("backtest", stvol.backtest, SWITCHING, returns, 120)
+    make("diagnostics", stvol.diagnose, basket)
+    make("ranking", stvol.compare, fit, stvol.fit(GARCH, broken))
+    make("contest", stvol.compare, test, stvol.backtest(GARCH, returns, 120))
+    make("monte_carlo", stvol.monte_carlo, SWITCHING, SWITCHING_PARAMS, [200, 300], 5, diagnostics=["li_mak"])
+    return found | {"coverage": stvol.coverage_tests(test.returns, test.value_at_risk.sel(level=0.05, drop=True), 0.05)}

@@ -12,17 +12,14 @@ from matplotlib.dates import num2date
 from matplotlib.figure import Figure
 
 import stvol
-from tests.results import NAMES, results
-
-KINDS = ["series", "panel", "basket", "baskets", "network", "simulation", "forecast", "portfolio_forecast"]
-KINDS += ["backtest", "coverage", "diagnostics", "ranking", "contest", "monte_carlo"]
+from tests.results import KINDS, NAMES, results
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_report_stands_alone_and_keeps_names_as_text(kind, tmp_path):
     result = results()[kind]
     page = stvol.report(result, tmp_path / "report.html").read_text()
-    assert "<table" in page and NAMES[0] not in page and not re.search(r'(src|href)="(?!data:|#)', page)
+    assert "<h1" in page and NAMES[0] not in page and not re.search(r'(src|href)="(?!data:|#)', page)
     assert escape(NAMES[0]) in page or NAMES[0] not in stvol.summary(result)
 
 
