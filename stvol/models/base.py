@@ -277,7 +277,8 @@ class Model(ABC):
             if name not in known:
                 raise StvolError(f"{family} has no option {name!r}. {suggestion(name, known)}")
             if name != "fixed" and isinstance(value, Mapping):
-                options[name] = Model.from_dict(value)
+                default = None if "family" in value else getattr(cls, name, None)  # else the table lists changes
+                options[name] = Model.from_dict({**default.to_dict(), **value} if isinstance(default, Model) else value)
         return cls(**options)
 
     @staticmethod

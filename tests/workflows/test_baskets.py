@@ -115,6 +115,11 @@ def test_models_round_trip(model):
     assert Model.from_json(model.to_json()) == model
 
 
+def test_a_marginal_given_as_a_table_changes_the_default_one():
+    model = Model.from_dict({"family": "MSDCC", "marginal": {"variance": "gjr"}})
+    assert model.marginal == MSGARCH(regimes=1, variance="gjr")
+
+
 def test_marginals_as_tasks_give_the_fit_made_in_memory(tmp_path):
     returns, model = frame(9), MSCCC(1, dist="t")
     fit = stvol.fit(model, returns, store=tmp_path / "fit.zarr", workers=2, block_size=2)
