@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stvol.core.domains import LOCATION
 from stvol.core.objective import Objective
 from stvol.errors import listing
 from stvol.estimation.covariance import Inverse, invert, parameter_covariance
@@ -156,7 +157,25 @@ def _polish(problem: Problem, optimum: _Optimum) -> tuple[_Optimum, Local, Inver
             optimum = further
             break
         optimum = further
+    if not optimum.converged and (held := _on_cusp(problem, optimum)).converged:
+        local = _local(problem, held.point)
+        return held, local, invert(local.information)
     return optimum, local, inverse
+
+
+def _on_cusp(problem: Problem, optimum: _Optimum) -> _Optimum:
+    """A GED with nu below 1 peaks wherever the mean meets a return. No step leaves such a peak, so climb the rest."""
+    box = _tools(problem.objective).search.coordinates
+    kinked, bounds = box.probe >= LOCATION.probe, (box.lower.copy(), box.upper.copy())
+    if not kinked.any():
+        return optimum
+    box.lower[kinked] = box.upper[kinked] = optimum.point[kinked]
+    try:
+        held = _ranked(_climb(problem.objective, optimum.point[None], _first_guess(problem)))[0]
+    finally:
+        box.lower[:], box.upper[:] = bounds
+    beside = [problem.objective(box.parameters(held.point + side * kinked)[0])[0] for side in (-1e-6, 1e-6)]
+    return held if max(beside) <= held.value + 1e-6 else optimum
 
 
 def _local(problem: Problem, point: np.ndarray) -> Local:

@@ -134,3 +134,10 @@ def test_a_spike_on_zero_returns_is_reported():
     returns[np.random.default_rng(0).random(1500) < 0.3] = 0.0
     fit = stvol.fit(SWITCHING, returns)
     assert np.isfinite(fit.loglik) and "collapses onto zero" in fit.message.item()
+
+
+def test_a_mean_on_a_cusp_of_the_ged_still_converges():
+    model, params = stvol.MSGARCH(1, dist="ged"), {"mu": 0.1, "omega": 0.05, "alpha": 0.1, "beta": 0.85, "nu": 0.7}
+    returns = stvol.simulate(model, params, length=2000, assets=10).returns
+    fit = stvol.fit(model, returns)
+    assert (fit.status == "ok").all() and (fit.loglik >= stvol.evaluate(model, returns, params).loglik).all()

@@ -8,7 +8,7 @@ from stvol.report.document import Part, Table, cell
 
 
 def parts(result: xr.Dataset) -> list[Part]:
-    size, linked = result.attrs["locations"], len(np.unique(result["weight_row"]))
+    size, linked = int(result.attrs["locations"]), len(np.unique(result["weight_row"]))
     network = f"Network: {size:,} locations and {result.sizes['link']:,} links"
     missing, zeros = (cell(float(result[name].sum())) for name in ("missing_cells", "zero_returns"))
     radius = float(result["switching_radius"])
