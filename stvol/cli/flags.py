@@ -56,6 +56,12 @@ def holdings(text: str | None) -> Any:
     return {name.strip(): _value(weight) for name, _, weight in (pair.rpartition("=") for pair in words(text) or ())}
 
 
+def method_table(text: str | None) -> Any:
+    """A method's name, then any NAME=VALUE options."""
+    name, *options = words(text) or [text]
+    return {"name": name} | assignments([str(option) for option in options]) if options else name
+
+
 def assignments(texts: list[str] | None) -> Table:
     """NAME=VALUE pairs; a dotted name reaches into a table."""
     table: Table = {}

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from stvol.cli import baskets, stored
+from stvol.cli import baskets, series, stored
 from stvol.cli.flags import (
     Overwrite,
     Result,
@@ -15,6 +15,7 @@ from stvol.cli.flags import (
     given,
     holdings,
     input_flags,
+    method_table,
     model_flags,
     numbers,
     output_flags,
@@ -30,7 +31,7 @@ File = Annotated[str, Argument(help="Prices or returns: a table, a folder or glo
 Levels = Annotated[str | None, Option(metavar="P,P", help="Tail probabilities.  [default: 0.01,0.05]")]
 Portfolio = Annotated[str | None, Option(help="For joint models: equal, 0.6,0.4 or A=0.6,B=0.4.")]
 Simulations = Annotated[int | None, Option(help="Paths, where there is no closed form.  [default: 10000]")]
-Method = Annotated[str | None, Option(help="ml or gmm.")]
+Method = Annotated[str | None, Option(help="ml, gmm, two-step or two-stage; options follow, as in gmm,lags=5.")]
 Starts = Annotated[int | None, Option(help="Number of seeded starts.")]
 Seed = Annotated[int | None, Option(help="Seed of every random choice.  [default: 0]")]
 
@@ -72,7 +73,7 @@ def fit(
 ) -> None:
     """Fit a model to the series in a file."""
     groups = baskets if baskets in (None, "pairs") else [words(basket) for basket in str(baskets).split(";")]
-    options = given(method=method, starts=starts, seed=seed, errors=errors, paths=paths, baskets=groups)
+    options = given(method=method_table(method), starts=starts, seed=seed, errors=errors, paths=paths, baskets=groups)
     _run({"data": {"path": file, **data}, "model": model, "fit": options, "cluster": cluster, **inputs, **output})
 
 
@@ -148,7 +149,7 @@ def backtest(
     """Forecast each day from the days before it, and test the value at risk."""
     options = given(window=window, refit_every=refit_every, expanding=expanding, warm_start=warm_start)
     options |= given(levels=numbers(levels), portfolio=holdings(portfolio), simulations=simulations)
-    options |= given(method=method, starts=starts, seed=seed)
+    options |= given(method=method_table(method), starts=starts, seed=seed)
     job = {"verb": "backtest", "data": {"path": file, **data}, "model": model, "backtest": options}
     _run(job | {"cluster": cluster, **inputs, **output})
 
@@ -201,7 +202,7 @@ def demo(folder: Annotated[str, Option("--out", "-o", help="Where the fit and it
     load_job(str(files("stvol.cli") / "demo.toml"), where, {}).run()
 
 
-for command in (stored.show, stored.report, stored.export, stored.table, *baskets.COMMANDS):
+for command in (stored.show, stored.report, stored.export, stored.table, *series.COMMANDS, *baskets.COMMANDS):
     app.command()(command)
 
 

@@ -248,6 +248,11 @@ class Model(ABC):
         return theta
 
     @property
+    def regressors(self) -> tuple[str, ...]:
+        """Those that it names, and cannot do without."""
+        return ()
+
+    @property
     def target(self) -> str:
         """What `loglik` is the density of. Likelihoods of different targets cannot be compared."""
         return "returns"

@@ -18,6 +18,7 @@ _KINDS = (
     "comparison",
     "monte_carlo",
     "coverage",
+    "long_memory",
 )
 
 

@@ -47,6 +47,8 @@ def long_memory(
     """
     if not (isinstance(model, MSGARCH) and model.regimes > 1 and tests_memory(model.spec)):
         raise StvolError('long_memory needs an MSGARCH with variance="fiegarch", several regimes and one free d.')
+    if model.regressors:
+        raise StvolError("long_memory takes no regressors; fit the model with exog=, and read its memory_pvalue.")
     if not (isinstance(level, Real) and 0 < level < 1):
         raise StvolError(f"level must be between 0 and 1, not {level!r}.")
     check_choice("method", method, ["ml", "two-stage"])
@@ -65,5 +67,5 @@ def long_memory(
     found = found.assign(survives=cases[0], verdict=(switching.dims, words))
     for name, description in _DESCRIPTIONS.items():
         found[name].attrs = {"description": description}
-    found.attrs = result.attrs | {"kind": "long_memory", "level": level}
+    found.attrs = result.attrs | {"kind": "long_memory", "level": float(level)}
     return found

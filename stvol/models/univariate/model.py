@@ -118,13 +118,17 @@ class MSGARCH(Model):
         mean, order = self.spec.mean, "" if self.order == (1, 1) else "({},{})".format(*self.order)
         dynamic = {"arma": f"ARMA({mean.ar},{mean.ma})-", "expar": f"ExpAR({mean.ar})-"}.get(self.mean, "")
         chain = f"MS({self.regimes}{', path' * (self.coupling == 'path')})-" * (self.regimes > 1)
-        return f"{dynamic}{chain}{self.variance.upper()}{order}{'-X' * bool(self.spec.placement.names)}-{self.dist}"
+        return f"{dynamic}{chain}{self.variance.upper()}{order}{'-X' * bool(self.regressors)}-{self.dist}"
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        return self.spec.placement.names
 
     def table(self, design: Design) -> ParameterTable:
         return self.spec.table
 
     def check_regressors(self, given: Sequence[str]) -> None:
-        named = self.spec.placement.names
+        named = self.regressors
         if unused := [name for name in given if name not in named]:
             options = f"{', '.join(_EXOG_OPTIONS[:2])} or {_EXOG_OPTIONS[2]}"
             hint = f" It names {listing(named)}." * bool(named)

@@ -124,6 +124,8 @@ def _trial(name: str, options: Mapping[str, Any], true: Process, extra: Mapping[
     model, weights = _model(options.get("model", {}), true.model), options.get("weights")
     if model.layout != true.model.layout:
         raise StvolError(f"The estimator {name!r} is a {type(model).__name__}, which cannot fit the simulated data.")
+    if named := true.model.regressors or model.regressors:
+        raise StvolError(f"A study has no regressors to give for {listing(named)}; use simulate(exog=...) and fit.")
     if callable(weights):
         raise StvolError(f"The weights of {name!r} must be a matrix or a recipe, since a study records them.")
     recipe = weights if model.layout == "network" and is_estimated(weights) else None
