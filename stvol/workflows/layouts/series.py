@@ -90,7 +90,8 @@ def _regressors(model: Model, exog: Any, panel: Panel) -> tuple[Design, np.ndarr
 
 
 def _pass_on_cautions(result: xr.Dataset) -> None:
-    cautioned = [text[text.index(CAUTION) :] for text in map(str, result["message"].values.ravel()) if CAUTION in text]
+    messages = (str(text).partition(" No standard error")[0] for text in result["message"].values.ravel())
+    cautioned = [text[text.index(CAUTION) :] for text in messages if CAUTION in text]
     if cautioned:
         count = f"For {len(cautioned):,} series; the first: " * (result["message"].size > 1)
         warnings.warn(count + cautioned[0], StvolWarning, stacklevel=5)
