@@ -121,6 +121,9 @@ def _combine(model: "MSGARCH", sample: Sample, estimator: Estimator, stages: Seq
     whole = estimator.evaluate(model, sample, theta)
     if whole["status"] == "failed":
         raise Unfit(f"Both stages ended, but the whole model fails at their estimates. {whole['message']}")
+    order = np.argsort(estimator.problem(model, sample).turbulence(whole), kind="stable").tolist()
+    if order != sorted(order) and (index := table.reordering(order)) is not None:
+        whole, covariance = estimator.evaluate(model, sample, theta[index]), covariance[np.ix_(index, index)]
     records = [record for _, record, _ in stages]
     notes = [f"Stage {n}: {record['message']}" for n, record in enumerate(records, 1) if record["message"]]
     status = "ok" if all(record["status"] == "ok" for record in records) else "not_converged"

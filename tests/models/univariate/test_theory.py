@@ -103,7 +103,7 @@ def test_a_panel_has_a_row_for_each_asset_and_nan_for_a_failed_one():
     for question in (univariate.moments, univariate.lyapunov_exponent, univariate.durations):
         found = question(fit)
         assert found.sel(asset="s1").isnull().all()
-        xr.testing.assert_allclose(found.sel(asset="s2", drop=True), question(fit.sel(asset="s2")))
+        xr.testing.assert_allclose(found.sel(asset="s2").drop_vars("asset"), question(fit.sel(asset="s2")))
     assert univariate.news_impact(fit).dims == ("asset", "shock", "regime")
 
 
