@@ -58,8 +58,8 @@ def holdings(text: str | None) -> Any:
 
 def method_table(text: str | None) -> Any:
     """A method's name, then any NAME=VALUE options."""
-    name, *options = words(text) or [text]
-    return {"name": name} | assignments([str(option) for option in options]) if options else name
+    name, *options = words(text) or [""]
+    return {"name": name} | assignments(options) if options else text
 
 
 def assignments(texts: list[str] | None) -> Table:

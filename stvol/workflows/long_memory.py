@@ -10,7 +10,7 @@ from stvol.engine.job import ExecutionOptions
 from stvol.errors import StvolError, check_choice
 from stvol.models.univariate.model import MSGARCH
 from stvol.models.univariate.nesting import variant
-from stvol.models.univariate.staged import tests_memory
+from stvol.models.univariate.staged import has_memory_test
 from stvol.workflows.fitting import fit, returns_panel
 
 _USUAL = MSGARCH(2, "fiegarch", "t", switching=("mu", "omega"))
@@ -45,7 +45,7 @@ def long_memory(
     >>> found.d.dims, found.verdict.item()
     (('form',), 'long memory')
     """
-    if not (isinstance(model, MSGARCH) and model.regimes > 1 and tests_memory(model.spec)):
+    if not (isinstance(model, MSGARCH) and model.regimes > 1 and has_memory_test(model.spec)):
         raise StvolError('long_memory needs an MSGARCH with variance="fiegarch", several regimes and one free d.')
     if model.regressors:
         raise StvolError("long_memory takes no regressors; fit the model with exog=, and read its memory_pvalue.")

@@ -143,7 +143,9 @@ class MSGARCH(Model):
             staged.check(self.spec, method)
 
     def outputs(self, design: Design) -> tuple[str, ...]:
-        own = ["daily_transition"] * bool(self.transition_exog) + [*staged.MEMORY_TEST] * staged.tests_memory(self.spec)
+        own = ["daily_transition"] * bool(self.transition_exog) + [*staged.MEMORY_TEST] * staged.has_memory_test(
+            self.spec
+        )
         return ("param_cov", *REGIME_OUTPUTS, "mean", "variance", "regime_variance", "std_resid", *own)
 
     def problem(self, sample: Sample, reuse: Problem | None = None) -> Problem:

@@ -33,7 +33,7 @@ def check(spec: Spec, method: str) -> None:
             raise StvolError('method="two-stage" needs one d for all regimes, and constant transition probabilities.')
 
 
-def tests_memory(spec: Spec) -> bool:
+def has_memory_test(spec: Spec) -> bool:
     return (
         spec.recursion.fractional
         and "d" not in spec.switched
@@ -56,7 +56,7 @@ def estimate(model: "MSGARCH", sample: Sample, estimator: Estimator, warm: Warm 
 def _at_once(model: "MSGARCH", lattice: Lattice, warm: Warm | None) -> Estimate:
     problem = lattice.seeded(model) if warm is None else lattice.bind(model)
     fit = lattice.estimator.solve(problem, warm)
-    if tests_memory(model.spec) and "param_cov" in fit.record:
+    if has_memory_test(model.spec) and "param_cov" in fit.record:
         fit.record.update(_memory_test(model, lattice, problem, fit.record))
     return fit
 
