@@ -23,9 +23,9 @@ def scale(folder: Path, assets: int = 100_000) -> None:
     stvol.fit(SWITCHING, stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=source).returns[:, 0])
     graphs, compute = [], Distributed.compute
 
-    def recording(self: Distributed, graph: dict[Any, Any], keys: Any, finished: Any) -> list[int]:
+    def recording(self: Distributed, graph: dict[Any, Any], keys: Any, *rest: Any, **options: Any) -> list[int]:
         graphs.append({"blocks": len(keys), "tasks": len(graph), "graph MB": len(pickle.dumps(graph)) / 1e6})
-        return compute(self, graph, keys, finished)
+        return compute(self, graph, keys, *rest, **options)
 
     Distributed.compute = recording
     with LocalCluster(**_TWO_WORKERS) as cluster, Client(cluster) as client:
@@ -37,19 +37,24 @@ def scale(folder: Path, assets: int = 100_000) -> None:
     shutil.rmtree(target)
 
 
-def scheduler(folder: Path, blocks: int = 3000) -> None:
-    """Processor time of the scheduler and the client for each block: a task that reads, and one that hardly works."""
-    source = folder / "slivers.zarr"
+def scheduler(folder: Path, blocks: int = 2000) -> None:
+    """Processor time of the scheduler and its client for each block, in a job from store to store that hardly works."""
+    source, target = folder / "slivers.zarr", folder / "evaluated.zarr"
     stvol.simulate(SWITCHING, SWITCHING_PARAMS, 30, blocks, store=source, overwrite=True, block_size=1)
-    returns = stvol.open_result(source)["returns"]
-    with LocalCluster(**_TWO_WORKERS) as cluster, Client(cluster) as client:
-        before = client.run_on_scheduler(lambda: time.thread_time())  # both run on that one thread
-        stvol.evaluate(SWITCHING, returns, SWITCHING_PARAMS, paths=False, block_size=1)
-        busy = client.run_on_scheduler(lambda: time.thread_time()) - before
-    show(
-        "The scheduler's cost, with the pass that fingerprints the data", {blocks: {"ms a block": 1000 * busy / blocks}}
-    )
+    returns, compute, found = stvol.open_result(source)["returns"], Distributed.compute, {}
+
+    def recording(self: Distributed, *arguments: Any, **options: Any) -> list[int]:
+        before = self.client.run_on_scheduler(lambda: time.thread_time())  # both run on that one thread
+        lost = compute(self, *arguments, **options)
+        found["ms a block"] = 1000 * (self.client.run_on_scheduler(lambda: time.thread_time()) - before) / blocks
+        return lost
+
+    Distributed.compute = recording
+    with LocalCluster(**_TWO_WORKERS) as cluster, Client(cluster):
+        stvol.evaluate(SWITCHING, returns, SWITCHING_PARAMS, paths=False, block_size=1, store=target, overwrite=True)
+    show("The scheduler's cost; a block is a task that reads and one that works", {blocks: found})
     shutil.rmtree(source)
+    shutil.rmtree(target)
 
 
 if __name__ == "__main__":

@@ -84,15 +84,16 @@ def speed() -> None:
         import spreg
     except ImportError:
         return print("spreg is not installed.")
-    y, one = np.log(samples[0] ** 2), stvol.MSSpatialARCH(regimes=1)
+    short = samples[0][:50]  # spreg inverts the stacked system, which for 500 days it does not finish
+    y, one = np.log(short**2), stvol.MSSpatialARCH(regimes=1)
     lags = np.column_stack([y[:-1].ravel(), (w @ y[:-1].T).T.ravel()])
     stacked = libpysal.weights.WSP(sparse.csr_matrix(sparse.kron(sparse.eye(len(y) - 1), w))).to_W(True)
-    ours, fit = timed(lambda: fresh_fit(one, samples[0], w), 9)
+    ours, fit = timed(lambda: fresh_fit(one, short, w), 9)
     with contextlib.redirect_stdout(io.StringIO()):
-        theirs, peer = timed(lambda: spreg.ML_Lag(y[1:].reshape(-1, 1), lags, stacked, method="LU", spat_impacts=None))
+        theirs, peer = timed(lambda: spreg.ML_Lag(y[1:].reshape(-1, 1), lags, stacked, method="ord", spat_impacts=None))
     gap = abs(peer.rho - fit.params.sel(param="rho").item())
     return print(
-        f"One regime: stvol {ours:.4f} s, spreg {theirs:.1f} s, ratio {theirs / ours:,.0f}; rho within {gap:.0e}"
+        f"One regime, 50 days: stvol {ours:.4f} s, spreg {theirs:.1f} s, ratio {theirs / ours:,.0f}; rho within {gap:.0e}"
     )
 
 

@@ -135,7 +135,7 @@ def commands(data: Path, folder: Path) -> None:
     with tempfile.TemporaryDirectory() as cache:
 
         def run(*words: Any) -> None:
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
             subprocess.run([sys.executable, "-m", "stvol", *words], env=environment, check=True, capture_output=True)
 
         series = partial(run, "fit", data / "smi_returns.csv", *options)

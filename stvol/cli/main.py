@@ -1,5 +1,7 @@
 """The `stvol` command. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 from typing import Annotated, Any
 
 import typer
@@ -207,5 +209,8 @@ for command in (stored.show, stored.report, stored.export, stored.table, *series
 
 
 def main() -> None:
+    # Sweeping the imported libraries for garbage, as they load and again at exit, takes a quarter of a short command.
+    gc.set_threshold(5000, 20, 100)
+    atexit.register(gc.freeze)
     with guarded():
         app(prog_name="stvol")

@@ -140,7 +140,8 @@ def _compute(
 
         def attempt(batch: list[Region]) -> list[Region]:
             graph, keys = build_graph(task, batch, job.inputs, chunks)
-            return [batch[n] for n in cluster.compute(graph, keys, lambda n, block: finish(batch[n], block))]
+            lost = cluster.compute(graph, keys, lambda n, block: finish(batch[n], block), gather=task.store is None)
+            return [batch[n] for n in lost]
 
         in_memory = all(isinstance(source.values, np.ndarray) for source in job.inputs)
         if isinstance(cluster, Threads) and len(regions) == 1 and in_memory:  # a graph would cost more than a small fit

@@ -16,7 +16,7 @@ Finished: TypeAlias = Callable[[int, Any], None]
 class Threads:
     workers: int
 
-    def compute(self, graph: dict[Any, Any], keys: Sequence[Any], finished: Finished) -> list[int]:
+    def compute(self, graph: dict[Any, Any], keys: Sequence[Any], finished: Finished, gather: bool = True) -> list[int]:
         from dask.threaded import get
 
         numbers = {key: n for n, key in enumerate(keys)}
@@ -37,8 +37,11 @@ class Distributed:
     def threads(self) -> int:
         return sum(self.client.nthreads().values())
 
-    def compute(self, graph: dict[Any, Any], keys: Sequence[Any], finished: Finished) -> list[int]:
-        """Gives the numbers of the blocks that were given up because workers kept dying under them."""
+    def compute(self, graph: dict[Any, Any], keys: Sequence[Any], finished: Finished, gather: bool = True) -> list[int]:
+        """Gives the numbers of the blocks that were given up because workers kept dying under them.
+
+        Without `gather`, results stay where they are, which saves the scheduler a round trip for each.
+        """
         from distributed import KilledWorker, as_completed
 
         numbers, abandoned = {key: n for n, key in enumerate(keys)}, []
@@ -48,7 +51,7 @@ class Distributed:
         try:
             for future in as_completed(futures, loop=self.client.loop):
                 try:
-                    finished(numbers[future.key], future.result())
+                    finished(numbers[future.key], future.result() if gather or future.status != "finished" else None)
                 except KilledWorker:
                     abandoned.append(numbers[future.key])
                 future.release()
