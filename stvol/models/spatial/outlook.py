@@ -4,6 +4,7 @@ Arrays are (location, day or path) inside, which is how sparse products want the
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -62,10 +63,9 @@ class Outlook:
         if len(r.rho) > 1 or not self.network.dense:
             return {"mean": mean}
         loadings, uplift, variance = self.multipliers[0].matrix, self.effects, np.empty_like(mean)
-        step = r.gamma[0] * loadings + r.delta[0] * (self.network.weights @ loadings)
         for day in range(horizon):
             (lag,), uplift = self._centers(lag, levels), uplift + r.innovations[0].excess(loadings)
-            variance[day], loadings = np.exp(lag[:, 0] + uplift), step @ loadings
+            variance[day], loadings = np.exp(lag[:, 0] + uplift), self._steps[0] @ loadings
         return {"mean": mean, "variance": variance}
 
     def scenarios(
@@ -99,16 +99,28 @@ class Outlook:
 
     def _centers(self, lag: np.ndarray, levels: np.ndarray) -> list[np.ndarray]:
         """E ln y^2 in each regime, effects aside. `levels` is (day or 1, regime)."""
-        r, near = self.regimes, self.network.weights @ lag
+        r, intercepts = self.regimes, (levels + self.means).T
+        if self.network.dense:
+            centers = [step @ lag for step in self._steps]
+            for center, multiplier, intercept in zip(centers, self.multipliers, intercepts, strict=True):
+                center += np.outer(multiplier.matrix.sum(axis=1), intercept)
+            return centers
+        near = self.network.weights @ lag
         return [
-            multiplier @ (r.gamma[k] * lag + r.delta[k] * near + (levels[:, k] + self.means[k]))
-            for k, multiplier in enumerate(self.multipliers)
+            each @ (r.gamma[k] * lag + r.delta[k] * near + intercepts[k]) for k, each in enumerate(self.multipliers)
         ]
+
+    @cached_property
+    def _steps(self) -> list[np.ndarray]:
+        """(I - rho W)^-1 (gamma I + delta W) in each regime of a small network."""
+        r, w = self.regimes, self.network.weights
+        return [r.gamma[k] * each.matrix + r.delta[k] * (w @ each.matrix) for k, each in enumerate(self.multipliers)]
 
     def _variance(self, centers: list[np.ndarray], probability: np.ndarray) -> np.ndarray:
         total = np.zeros(centers[0].shape)
         for center, uplift, chance in zip(centers, self.uplifts, probability.T, strict=True):
-            part = np.exp(center + uplift)
+            part = center + uplift
+            np.exp(part, out=part)
             part[:, chance == 0] = 0.0  # even where the regime's own variance is infinite
-            total += chance * part
+            total += np.multiply(part, chance, out=part)
         return total
