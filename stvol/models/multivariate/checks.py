@@ -48,7 +48,7 @@ def coincidences(returns: np.ndarray, assets: Sequence[str]) -> str:
     """The likeliest reason for a regime to collapse: a series that often stands still, or two that often agree."""
     columns = np.column_stack([returns, np.zeros(len(returns))]).T
     counts = np.tril([np.isclose(columns, each, rtol=1e-6, atol=0).sum(axis=1) for each in columns], -1)
-    second, first = np.unravel_index(counts.argmax(), counts.shape)
+    second, first = divmod(int(counts.argmax()), len(counts))
     if counts.max() < _OFTEN * len(returns):
         return ""
     how = "zero" if second == len(assets) else f"that of {assets[second]}"
