@@ -76,7 +76,8 @@ def _request(fit: xr.Dataset, returns: Any, exog: Any, how: Execution, refit: bo
     given = estimation["method"] == "given"
     estimator = Estimator(Settings(**{name: x for name, x in estimation.items() if name != "paths" and not given}))
     baskets = fit["members"].to_numpy().tolist() if "basket" in fit.dims else None
-    panel, attrs = returns_panel(returns), {} if refit else {"estimation": json.dumps(estimation)}
+    panel = returns_panel(returns)
+    attrs: dict[str, Any] = {} if refit else {"estimation": json.dumps(estimation)}
     names = list(dict.fromkeys(np.ravel(baskets).tolist())) if baskets else fit.indexes.get("asset")
     panel = _of_assets(panel, names, fit)
     if "returns" in fit and not baskets:
