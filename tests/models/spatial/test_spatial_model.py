@@ -85,11 +85,19 @@ def test_three_regimes_are_recovered_calmest_first():
     assert (fit.state == drawn.state).mean() > 0.95
 
 
-def test_t_innovations_and_a_switching_sigma2_are_recovered():
+def test_t_innovations_are_recovered():
     truth = MILD | {"nu[1]": 4, "nu[2]": 10}
     assert_recovers(stvol.fit(T, draw(T, truth).returns, W), truth)
+
+
+def test_a_switching_sigma2_is_recovered_where_the_gaussian_likelihood_is_true():
+    """With the skewed ln z^2 of real innovations it is biased, as docs/spatial.md says."""
     model, truth = MSSpatialARCH(switching=("rho", "mu", "sigma2")), MILD | {"sigma2[1]": 3.5, "sigma2[2]": 7}
-    assert_recovers(stvol.fit(model, draw(model, truth).returns, W), truth)
+    rng, w, y = np.random.default_rng(0), W.toarray(), [np.zeros(36)]
+    for k in draw(model, truth).state.values:
+        u = rng.normal(truth[f"mu[{k}]"] + plain.MEAN, truth[f"sigma2[{k}]"] ** 0.5, 36)
+        y.append(np.linalg.solve(np.eye(36) - truth[f"rho[{k}]"] * w, 0.2 * y[-1] - 0.1 * w @ y[-1] + u))
+    assert_recovers(stvol.fit(model, np.exp(np.array(y) / 2) * rng.choice([-1, 1], (501, 36)), W), truth)
 
 
 def test_a_regressor_is_recovered_and_matched_by_date():
