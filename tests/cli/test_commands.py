@@ -12,28 +12,10 @@ import xarray as xr
 
 import stvol
 from stvol.cli.jobs import load_job
-from stvol.cli.main import main
-from tests.examples import GARCH, panel
+from tests.examples import GARCH
 from tests.processes import ROOT
 
 MODEL = "--regimes 1 --mean zero"
-
-
-@pytest.fixture
-def say(tmp_path, monkeypatch, capsys):
-    """Runs a command in a folder that holds prices.csv, and gives all that it printed."""
-    monkeypatch.chdir(tmp_path)
-    (100 * np.exp(panel(3).to_pandas().cumsum() / 100)).to_csv("prices.csv")
-
-    def run(command, status=0):
-        monkeypatch.setattr(sys, "argv", ["stvol", *command.split()])
-        with pytest.raises(SystemExit) as ending:
-            main()
-        printed = "".join(capsys.readouterr())
-        assert ending.value.code == status, printed
-        return printed
-
-    return run
 
 
 def test_from_a_file_to_a_report(say):

@@ -1,33 +1,13 @@
 """The univariate family's commands and job files."""
 
 import json
-import sys
 
 import pandas as pd
 import pytest
 
 import stvol
 from stvol.cli.jobs import load_job
-from stvol.cli.main import main
-from tests.examples import panel
 from tests.processes import ROOT
-
-
-@pytest.fixture
-def say(tmp_path, monkeypatch, capsys):
-    """Runs a command in a folder that holds returns.csv, and gives all that it printed."""
-    monkeypatch.chdir(tmp_path)
-    panel(2, 600).to_pandas().to_csv("returns.csv")
-
-    def run(command, status=0):
-        monkeypatch.setattr(sys, "argv", ["stvol", *command.split()])
-        with pytest.raises(SystemExit) as ending:
-            main()
-        printed = "".join(capsys.readouterr())
-        assert ending.value.code == status, printed
-        return printed
-
-    return run
 
 
 @pytest.mark.filterwarnings("ignore:.*GMM caution")
