@@ -92,9 +92,8 @@ def speed() -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         theirs, peer = timed(lambda: spreg.ML_Lag(y[1:].reshape(-1, 1), lags, stacked, method="ord", spat_impacts=None))
     gap = abs(peer.rho - fit.params.sel(param="rho").item())
-    return print(
-        f"One regime, 50 days: stvol {ours:.4f} s, spreg {theirs:.1f} s, ratio {theirs / ours:,.0f}; rho within {gap:.0e}"
-    )
+    row = {"stvol s": ours, "spreg s": theirs, "ratio": theirs / ours, "rho's gap / 1e-6": 1e6 * gap}
+    return show("One regime, 100 locations", {"50 days": row})
 
 
 def replicate(model: Any, side: int, days: int, count: int, missing: float = 0.0) -> dict[str, pd.DataFrame]:

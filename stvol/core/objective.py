@@ -1,13 +1,13 @@
 """A log-likelihood and its exact gradient, for four parameter vectors at a time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from stvol.core.native.frames import Frame, Ints1, Lanes1, lanes
 from stvol.core.native.lanes import WIDTH
-from stvol.core.native.steps import Step, chain, python_step, stage
+from stvol.core.native.steps import Step, chain, stage
 from stvol.core.parameters import ParameterTable
 
 
@@ -63,7 +63,6 @@ class Objective:
         self.gradient = lanes(table.extended_size)
         self.derived_slopes = lanes(table.extended_size - table.size, table.size)
         self.score = Score(lanes(1), lanes(capacity), np.zeros(1, dtype=np.int64))
-        self.failures: list[BaseException] = []
         self.scratch: dict[str, Any] = {}  # estimation's own buffers, which live as long as these
         self._gathers: list[Step] = []
         self._scatters: list[Step] = []
@@ -93,34 +92,5 @@ class Objective:
         """The log-likelihood at one vector, and its gradient."""
         self.load(theta)
         self.evaluate(0, self.days)
-        self.raise_failure()
         size, gradient = self.table.size, self.gradient[:, 0]
         return float(self.score.total[0, 0]), gradient[:size] + gradient[size:] @ self.derived_slopes[..., 0]
-
-    def raise_failure(self) -> None:
-        if self.failures:
-            failure = self.failures[0]
-            self.failures.clear()
-            raise failure
-
-
-def python_objective(
-    table: ParameterTable, days: int, function: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-) -> Objective:
-    """An objective from `function(theta) -> (each day's log-likelihood, the gradient of their sum)`.
-
-    For likelihoods so dear that one call from Python for each vector costs nothing in comparison.
-    """
-    objective = Objective(table, days)
-    thetas, gradients, score, failures = objective.theta, objective.gradient, objective.score, objective.failures
-
-    def evaluate(start: int, stop: int) -> None:
-        score.total[:] = np.nan
-        for lane in range(WIDTH):
-            theta = thetas[: table.size, lane].copy()
-            if not failures and np.isfinite(theta).all():
-                score.daily[:, lane], gradients[: table.size, lane] = function(theta)
-                score.total[0, lane] = score.daily[:, lane].sum()
-
-    objective.assemble([python_step(evaluate, failures)])
-    return objective

@@ -81,7 +81,6 @@ def _first_guess(problem: Problem) -> np.ndarray:
 
 def _climb(objective: Objective, starts: np.ndarray, curvature: np.ndarray, dropping: bool = True) -> Climbs:
     climbs = _tools(objective).search.climb(starts, objective.days, curvature, dropping)
-    objective.raise_failure()
     if (climbs.outcomes == UNDEFINED).all():
         raise Unfit("The likelihood is not finite at any start: the recursion diverges on these returns.")
     return climbs
@@ -138,7 +137,6 @@ def _polish(problem: Problem, optimum: _Optimum) -> tuple[_Optimum, Local, Inver
     box = _tools(objective).search.coordinates
     for attempt in range(_POLISH_ROUNDS + 1):
         local = _local(problem, optimum.point)
-        objective.raise_failure()
         inverse = invert(local.information)
         step = inverse.matrix @ local.slope
         if abs(step @ local.slope) < _NEWTON_REACH and optimum.converged:

@@ -185,7 +185,7 @@ class Search:
     """The search over one objective. Its buffers serve any number of samples, one after another."""
 
     def __init__(self, objective: Objective) -> None:
-        self._score, self._failures = objective.score, objective.failures
+        self._score = objective.score
         self.coordinates = Coordinates(objective)
         self._frame = self._allocate(WIDTH)
 

@@ -101,17 +101,3 @@ def chain(steps: Iterable[Step], *, day_by_day: bool = False) -> Step:
     members = list(steps)
     addresses = np.array([(step.function, step.frame.address) for step in members], dtype=np.int64).reshape(-1, 2)
     return _run_chain(_Chain(addresses, int(day_by_day))).keeping(members)
-
-
-def python_step(function: Callable[[int, int], None], failures: list[BaseException]) -> Step:
-    """A step written in Python. An exception cannot cross compiled code, so it lands in `failures`."""
-
-    def guarded(frame: int, start: int, stop: int) -> None:
-        try:
-            function(start, stop)
-        except BaseException as failure:
-            failures.append(failure)
-
-    callback = _SIGNATURE(guarded)
-    address = ctypes.cast(callback, ctypes.c_void_p).value or 0
-    return Step(address, _Chain(np.empty((0, 2), dtype=np.int64), 0)).keeping(callback)
