@@ -17,10 +17,11 @@ _TWO_WORKERS = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": logging
 _TWO_WORKERS |= {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
-def scale(folder: Path, assets: int = 100_000) -> None:
-    """Two-regime GARCH on 2,500 days, from zarr to zarr, on two worker processes. Needs 30 GB of disk."""
+def scale(folder: Path, assets: int = 100_000, regimes: int = 2) -> None:
+    """GARCH on 2,500 days, from zarr to zarr, on two worker processes. Needs 30 GB of disk."""
     source, target = folder / "panel.zarr", folder / "fit.zarr"
-    stvol.fit(SWITCHING, stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=source).returns[:, 0])
+    model = stvol.MSGARCH(regimes, mean="zero")
+    stvol.fit(model, stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=source).returns[:, 0])
     graphs, compute = [], Distributed.compute
 
     def recording(self: Distributed, graph: dict[Any, Any], keys: Any, *rest: Any, **options: Any) -> list[int]:
@@ -29,7 +30,7 @@ def scale(folder: Path, assets: int = 100_000) -> None:
 
     Distributed.compute = recording
     with LocalCluster(**_TWO_WORKERS) as cluster, Client(cluster) as client:
-        seconds, fit = timed(lambda: stvol.fit(SWITCHING, source, store=target, overwrite=True))
+        seconds, fit = timed(lambda: stvol.fit(model, source, store=target, overwrite=True))
         peak = max(client.run(peak_megabytes).values())
     row = graphs[-1] | {"seconds": seconds, "ok": int((fit["status"] == "ok").sum()), "worker MB": peak}
     show("Scale", {assets: row | {"block s": 2 * seconds / row["blocks"]}})
