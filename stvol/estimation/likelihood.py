@@ -44,7 +44,7 @@ def estimate(problem: Problem, settings: Settings, warm: Warm | None = None, rou
     count = settings.starts or problem.default_starts
     starts = box.points(problem.starts(count, settings.seed) if warm is None else np.atleast_2d(warm.theta))
     curvature = _first_guess(problem) if warm is None or warm.curvature is None else warm.curvature
-    optima = _ranked(_climb(objective, starts, curvature))
+    optima = _ranked(_climb(objective, starts, curvature, rugged=problem.rugged))
     optimum = _outside_chaos(problem, optima) if problem.erratic else optima[0]
     polishing = not rough and (warm is None or warm.curvature is None or settings.errors != "none")
     fit = _conclude(problem, optimum, settings.errors if polishing else "none", polishing)
@@ -79,8 +79,10 @@ def _first_guess(problem: Problem) -> np.ndarray:
     return np.diag(_INFORMATION_PER_DAY * problem.evidence[_tools(problem.objective).search.coordinates.entries])
 
 
-def _climb(objective: Objective, starts: np.ndarray, curvature: np.ndarray, dropping: bool = True) -> Climbs:
-    climbs = _tools(objective).search.climb(starts, objective.days, curvature, dropping)
+def _climb(
+    objective: Objective, starts: np.ndarray, curvature: np.ndarray, dropping: bool = True, rugged: bool = False
+) -> Climbs:
+    climbs = _tools(objective).search.climb(starts, objective.days, curvature, dropping, rugged)
     if (climbs.outcomes == UNDEFINED).all():
         raise Unfit("The likelihood is not finite at any start: the recursion diverges on these returns.")
     return climbs

@@ -22,6 +22,8 @@ _FLAT_SLOPE = 0.02
 _NEARLY_DONE = 0.02  # a promise this small, twice running, means that a start cannot make up a large deficit
 _LARGE_DEFICIT = 0.5
 _SAME_HILL = 1.5  # in log-likelihood, both as measured and as the quadratic model has it
+_LAP = 40  # evaluations between two looks at a start's pace
+_LAPS_BEHIND = 10.0  # a start that would need this many more, at its pace, is given up
 _STALLED_PROMISE = 0.05  # at a kink the model keeps promising a little that no step delivers
 
 
@@ -45,6 +47,7 @@ class _Lanes(Frame):
     promise: Floats1  # slope * direction
     quiet: Ints1  # consecutive small promises
     restarted_at: Floats1  # the value when the curvature was last reset
+    lap_began_at: Floats1  # the value then
 
 
 class _Search(Frame):
@@ -60,7 +63,7 @@ class _Search(Frame):
     curvatures: Floats3
     evaluations: Ints1
     initial: Floats2
-    rules: Floats1  # the number of starts, the most evaluations for each, and whether to drop any
+    rules: Floats1  # the number of starts, the most evaluations for each, whether to drop any, and whether laggards too
     lanes: _Lanes
     step: Floats1
     scratch: Scratch
@@ -146,6 +149,16 @@ def _advance(s: _Search, lane: int, best: float) -> int:
     return _aim(s, lane, best)
 
 
+@inline
+def _lags_behind(s: _Search, lane: int, best: float) -> bool:
+    """Where the likelihood is rugged, a start's promise stays large while it gains next to nothing."""
+    start = s.lanes.start[lane]
+    if s.evaluations[start] % _LAP != 1:
+        return False
+    pace, s.lanes.lap_began_at[lane] = s.values[start] - s.lanes.lap_began_at[lane], s.values[start]
+    return s.evaluations[start] > 1 and best - s.values[start] > _SAME_HILL + _LAPS_BEHIND * pace
+
+
 @stage
 def _climb(s: _Search, first_day: int, days: int) -> None:
     state, waiting, best = s.lanes, 0, -math.inf
@@ -175,6 +188,8 @@ def _climb(s: _Search, first_day: int, days: int) -> None:
                 outcome = _advance(s, lane, best)
                 if outcome == CLIMBING and s.evaluations[start] >= s.rules[1]:
                     outcome = STALLED
+                if outcome == CLIMBING and s.rules[3] and _lags_behind(s, lane, best):
+                    outcome = OUTDONE
                 if outcome == CONVERGED:
                     best = max(best, s.values[start])
                 if outcome != CLIMBING:
@@ -189,13 +204,15 @@ class Search:
         self.coordinates = Coordinates(objective)
         self._frame = self._allocate(WIDTH)
 
-    def climb(self, starts: np.ndarray, days: int, curvature: np.ndarray, dropping: bool = True) -> Climbs:
+    def climb(
+        self, starts: np.ndarray, days: int, curvature: np.ndarray, dropping: bool = True, rugged: bool = False
+    ) -> Climbs:
         """Climb from each of `starts`. With `dropping`, those that have merged or cannot win end early."""
         count, size = starts.shape
         if count > len(self._frame.points):
             self._frame = self._allocate(count)
         s = self._frame
-        s.points[:count], s.initial[:], s.rules[:] = starts, curvature, (count, 300 + 30 * size, dropping)
+        s.points[:count], s.initial[:], s.rules[:] = starts, curvature, (count, 300 + 30 * size, dropping, rugged)
         s.values[:], s.outcomes[:] = -np.inf, CLIMBING
         self._step(0, days)
         ends = s.points, s.values, s.outcomes, s.curvatures, s.evaluations
@@ -208,7 +225,7 @@ class Search:
         def integers(length: int) -> np.ndarray:
             return np.zeros(length, dtype=np.int64)
 
-        vectors, numbers = np.zeros((2, WIDTH, size)), np.zeros((3, WIDTH))
+        vectors, numbers = np.zeros((2, WIDTH, size)), np.zeros((4, WIDTH))
         frame = _Search(
             evaluate=box.evaluate,
             trial=box.point,
@@ -222,8 +239,10 @@ class Search:
             curvatures=np.zeros((count, size, size)),
             evaluations=integers(count),
             initial=np.zeros((size, size)),
-            rules=np.zeros(3),
-            lanes=_Lanes(integers(WIDTH), vectors[0], vectors[1], numbers[0], numbers[1], integers(WIDTH), numbers[2]),
+            rules=np.zeros(4),
+            lanes=_Lanes(
+                integers(WIDTH), vectors[0], vectors[1], numbers[0], numbers[1], integers(WIDTH), *numbers[2:]
+            ),
             step=np.zeros(size),
             scratch=Scratch(np.zeros((size, size)), np.zeros(size), np.zeros(size), integers(size)),
         )

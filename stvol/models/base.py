@@ -91,6 +91,7 @@ class Problem(ABC):
     profiled = 0  # quantities estimated outside the table, such as fixed effects, which AIC and BIC count
     reusable = False  # whether `Model.problem` can take over its buffers, which makes it worth keeping
     erratic = False  # whether the likelihood has regions where the filter is chaotic, and no search can settle
+    rugged = False  # whether so many starts bog down there that those which lag behind are given up
     floor = -np.inf  # a log-likelihood that some start is known to have, below which no fit may end
 
     @property

@@ -136,7 +136,7 @@ def news_impact(source: Any, params: Any = None, shocks: Any = None, variance: f
     if variance is not None:
         held = np.full(len(impacts), _numbers("variance", variance, 0))
     elif of.fit is not None and "returns" in of.fit:
-        held = np.atleast_1d(of.fit["returns"].var("time").to_numpy())
+        held = np.atleast_1d(of.fit["returns"].where(np.isfinite(of.fit["returns"])).var("time").to_numpy())
     else:
         held = np.array([each.long_run_variance() if each else np.nan for each in impacts])
     if not (usable := np.isfinite(held) & (held > 0)).any():

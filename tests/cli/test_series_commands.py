@@ -38,9 +38,9 @@ def test_some_designs_of_a_papers_study(say):
     small = job.read_text().replace("5000", "300").replace("mrs_v_fiegarch = {}", "")
     with open("small.toml", "w") as file:
         file.write(small)
-    say("run small.toml --designs d=0.25 --replications 1 --out study.zarr")
+    say("run small.toml --designs quarter,d=0.25 --replications 1 --out study.zarr")
     designs = stvol.open_result("study.zarr").indexes["design"]
-    assert len(designs) == 4 and all(name.endswith("d=0.25") for name in designs)
+    assert len(designs) == 4 and all(name.endswith("d=0.25, quarter") for name in designs)
 
 
 @pytest.mark.parametrize("paper", ["alraddadi", "hossain_ismail", "zhang_shi"])

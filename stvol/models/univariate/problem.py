@@ -31,6 +31,7 @@ class SeriesProblem(Problem):
         self.spec, self.returns = spec, sample.returns
         days, known = len(self.returns), self.returns[: sample.known]
         self.nobs, self.erratic = days - spec.burn, spec.recursion.power == LOGARITHM
+        self.rugged = spec.recursion.fractional
         if self.nobs < 1:
             raise Unfit(f"The series is too short: {days} returns, of which burn={spec.burn} are not scored.")
         if np.isinf(self.returns).any():
