@@ -115,7 +115,7 @@ class SeriesProblem(Problem):
     def flaw(self, record: Record) -> str:
         if self.table.regimes == 1:
             shrunk = record["variance"][1:] < _COLLAPSED_VARIANCE**1.5 * self.scales[0] ** 2
-            stale = (shrunk & (self.returns[1:] == self.returns[:-1])).any()
+            stale = shrunk.any() and np.isclose(self.returns[1:], self.returns[:-1], atol=0.0)[shrunk].any()
             return "the variance collapses onto a run of repeated returns" if stale else ""
         weight = record["smoothed_prob"]
         days = np.einsum("tk->k", weight)
