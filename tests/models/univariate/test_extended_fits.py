@@ -18,6 +18,7 @@ OMEGA = {"switching": ("omega",)}
 LEVELS = MSGARCH(2, "fiegarch", **OMEGA)
 DRIVEN = MSGARCH(2, mean_exog="a", variance_exog="b", transition_exog="a", **OMEGA)
 DRIVEN_PARAMS = GARCH | {"mu": 0.1, "mean_a": 0.2, "variance_b": 0.1, "stay_a[1]": -1.0, "stay_a[2]": 1.0}
+DRIVEN_PARAMS |= {"p[1,1]": 0.95, "p[2,2]": 0.9}  # each move tells of the regressor's effect, so it takes many
 DESIGNS = [
     (MSGARCH(2, mean="arma", **OMEGA), GARCH | {"mu": 0.1, "ar": 0.6, "ma": -0.3}),
     (MSGARCH(2, mean="expar", **OMEGA), GARCH | {"mu": 0.1, "ar": -0.3, "pi": 0.9, "scale": 0.7}),
@@ -91,7 +92,7 @@ def test_a_regressor_acts_on_the_next_day_and_is_matched_by_date():
     fit = stvol.evaluate(DRIVEN, returns, DRIVEN_PARAMS, exog=exog)
     np.testing.assert_allclose(fit["mean"][1:], 0.1 + 0.2 * exog["a"][:-1])
     odds = fit.daily_transition[1:, 0, 0] / fit.daily_transition[1:, 0, 1]
-    np.testing.assert_allclose(odds, 99 * np.exp(-exog["a"][:-1]))
+    np.testing.assert_allclose(odds, 19 * np.exp(-exog["a"][:-1]))
     shuffled = regressors(400).assign(**exog.reindex(regressors(400).index).fillna(9.0))[["b", "a"]][::-1]
     assert stvol.evaluate(DRIVEN, returns, DRIVEN_PARAMS, exog=shuffled).loglik == fit.loglik
 
