@@ -47,6 +47,7 @@ def test_reaches_the_peer_on_the_smi(regimes, variance, dist, peer, shared):
     assert fit.loglik.item() > peer - 0.01
 
 
+@pytest.mark.filterwarnings("ignore:A jump looks like a split")
 def test_reaches_the_peer_on_stocks(shared):
     returns = stvol.read_returns(shared / "data/sp500_stocks_2010_2020.csv")
     misses = 0
