@@ -139,6 +139,7 @@ def residuals(study: Path) -> None:
     show("Residual statistics at 10 lags", rows)
 
 
+@np.errstate(over="ignore")  # after an outlier, the idle regime's variance may be astronomical
 def _statistics(fit: Any) -> dict[str, float]:
     z, error = fit["std_resid"].to_numpy(), (fit["returns"] ** 2 - fit["variance"]).to_numpy()
     tests = run_tests(z, ["ljung_box_squares", "arch_lm", "weighted_li_mak", "li_mak"], 10, 1, None)
