@@ -13,18 +13,19 @@ def sampling_summary(estimates: np.ndarray, errors: np.ndarray, truth: float) ->
     if not len(estimates):
         return {}
     pairs = {"mean": _average(estimates), "std": _deviation(estimates)}
-    miss = np.abs(estimates - truth)
     measured = np.isfinite(errors)
     if measured.any():
         pairs["mean_std_error"] = _average(errors[measured])
-        pairs["rejection_rate"] = share((np.abs(estimates) > _CRITICAL * errors)[measured])
+        pairs["rejection_rate"] = share((np.abs(estimates) / _CRITICAL > errors)[measured])
     if math.isfinite(truth):
-        square, square_error = _average(miss * miss)
-        pairs["bias"] = pairs["mean"][0] - truth, pairs["mean"][1]
-        pairs["rmse"] = math.sqrt(square), square_error / (2 * math.sqrt(square)) if square else 0.0
+        miss = estimates - truth  # changed in place from here on: there may be millions
+        np.abs(miss, out=miss)
         if measured.any():
             pairs["coverage"] = share((miss <= _CRITICAL * errors)[measured])
         pairs["median_abs_error"] = _median(miss)
+        square, square_error = _average(np.square(miss, out=miss))
+        pairs["bias"] = pairs["mean"][0] - truth, pairs["mean"][1]
+        pairs["rmse"] = math.sqrt(square), square_error / (2 * math.sqrt(square)) if square else 0.0
     found = {name: value for name, (value, _) in pairs.items()} | {"interval_count": float(measured.sum())}
     return found | {f"{name}_mc_error": error for name, (_, error) in pairs.items()}
 

@@ -1,5 +1,7 @@
 """A study's summaries from its stored estimates, a few parameters at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 
@@ -8,6 +10,8 @@ from stvol.io.layout import Arrays
 from stvol.io.variables.monte_carlo import COUNTS, SUMMARIES, TEST_SUMMARIES
 
 _CELLS = 1 << 18  # read at once, unless one parameter alone has more replications
+_STRETCH = 1 << 16
+_STATUSES = np.array([name.removesuffix("_count") for name in COUNTS])
 _TEST_LEVEL = 0.05
 
 
@@ -18,23 +22,33 @@ def summaries(study: xr.Dataset) -> Arrays:
     found = {name: np.full(cells + _own_shape(study, name), np.nan) for name in names}
     step = max(_CELLS // study.sizes["replication"], 1)
     for cell in np.ndindex(cells):
-        having = {name: (study["status"][cell] == name.removesuffix("_count")).to_numpy() for name in COUNTS}
-        ok = having["ok_count"]
-        for name, fits in having.items():
-            found[name][cell] = fits.sum()
+        status = _read(study["status"][cell], lambda part: part[:, None] == _STATUSES)
+        for name, count in zip(COUNTS, status.sum(axis=0), strict=True):
+            found[name][cell] = count
+        ok = status[:, list(COUNTS).index("ok_count")]
         for first in range(0, study.sizes["param"], step):
             estimates, errors = (
-                study[x][cell][:, first : first + step].to_numpy()[ok] for x in ("params", "std_error")
+                _read(study[x][cell][:, first : first + step], kept=ok) for x in ("params", "std_error")
             )
             for n in np.flatnonzero(~np.isnan(estimates).all(axis=0)).tolist():
                 columns = np.ascontiguousarray(estimates[:, n]), np.ascontiguousarray(errors[:, n])
                 for name, value in sampling_summary(*columns, truth[cell][first + n]).items():
                     found[name][cell][first + n] = value
+                del columns
+            del estimates, errors  # before the next are read
         for n in range(study.sizes.get("test", 0)):
-            pvalues = study["pvalue"][cell][:, n].to_numpy()[ok]
+            pvalues = _read(study["pvalue"][cell][:, n], kept=ok)
             for name, value in zip(TEST_SUMMARIES, share(pvalues[~np.isnan(pvalues)] < _TEST_LEVEL), strict=True):
                 found[name][cell][n] = value
     return found
+
+
+def _read(
+    values: xr.DataArray, convert: Callable[[np.ndarray], np.ndarray] = np.asarray, kept: np.ndarray | None = None
+) -> np.ndarray:
+    """The `kept` replications, a stretch at a time, so that no whole copy and no long graph is held."""
+    stretches = (slice(first, first + _STRETCH) for first in range(0, len(values), _STRETCH))
+    return np.concatenate([convert(values[x].to_numpy())[slice(None) if kept is None else kept[x]] for x in stretches])
 
 
 def _own_shape(study: xr.Dataset, name: str) -> tuple[int, ...]:
