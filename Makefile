@@ -33,5 +33,5 @@ $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/installed
 
 $(VENV)/installed-dev-cluster: $(VENV)/installed-dev
-	$(BIN)/python -m pip install --quiet --editable '.[dev-cluster]'
+	$(BIN)/python -m pip install --quiet --editable '.[dev,dev-cluster,s3,slurm]'
 	touch $@

@@ -36,7 +36,7 @@ def read(tmp_path, content, name="file.csv", **options):
 
 def check(found, expected=RETURNS):
     np.testing.assert_allclose(found.values, expected.values.reshape(len(expected), -1), atol=1e-9)
-    assert found.indexes["time"].equals(expected.index)
+    assert found.indexes["time"].tolist() == expected.index.tolist()
 
 
 WIDE = PRICES.to_csv()
