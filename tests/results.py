@@ -10,7 +10,7 @@ NAMES = ["<script>alert(1)</script>", "=1+1", "$x^{$"]
 
 
 KINDS = ["returns", "series", "panel", "basket", "baskets", "network", "simulation", "forecast", "portfolio_forecast"]
-KINDS += ["backtest", "coverage", "diagnostics", "ranking", "contest", "monte_carlo"]
+KINDS += ["backtest", "coverage", "diagnostics", "ranking", "contest", "monte_carlo", "long_memory"]
 
 
 @cache
@@ -39,4 +39,5 @@ def results(folder=None):
     make("ranking", stvol.compare, fit, stvol.fit(GARCH, broken))
     make("contest", stvol.compare, test, stvol.backtest(GARCH, returns, 120))
     make("monte_carlo", stvol.monte_carlo, SWITCHING, SWITCHING_PARAMS, [200, 300], 5, diagnostics=["li_mak"])
+    found["long_memory"] = stvol.univariate.long_memory(broken)
     return found | {"coverage": stvol.coverage_tests(test.returns, test.value_at_risk.sel(level=0.05, drop=True), 0.05)}

@@ -90,10 +90,10 @@ def _sheets(file: IO[bytes], name: str, options: Options, stack: ExitStack) -> I
         return [Sheet(enumerate(_parquet(file, name)))]
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise StvolError(f"{name} is an old Excel workbook. Save it as .xlsx or CSV.")
-    return [_text(file, head, name, options)]
+    return [_text(file, head, name, options, stack)]
 
 
-def _text(file: IO[bytes], head: bytes, name: str, options: Options) -> Sheet:
+def _text(file: IO[bytes], head: bytes, name: str, options: Options, stack: ExitStack) -> Sheet:
     encoding = options.encoding or next((each for mark, each in _MARKS.items() if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -101,7 +101,7 @@ def _text(file: IO[bytes], head: bytes, name: str, options: Options) -> Sheet:
         text = io.TextIOWrapper(file, encoding or "utf-8", "strict" if encoding else "stvol-windows", newline="")
     except LookupError as error:
         raise StvolError(f"Unknown encoding {encoding!r}.") from error
-    lines = list(islice(text, _HEAD_LINES))
+    lines = list(islice(stack.enter_context(text), _HEAD_LINES))
     if any("\0" in line for line in lines[:-1] or lines):
         raise StvolError(f"{name} is not a table: stvol reads text, xlsx, Parquet, netCDF and zarr.")
     lines[:1] = [line.lstrip("\ufeff") for line in lines[:1]]
