@@ -22,7 +22,8 @@ def test_from_a_file_to_a_report(say):
     assert "3 series, prices as percent log returns" in say("ingest prices.csv --out returns.zarr")
     say(f"fit returns.zarr {MODEL} --end 2016-06-30 --out fit.zarr")
     expected = stvol.fit(GARCH, stvol.read_returns("prices.csv", end="2016-06-30"))
-    xr.testing.assert_equal(stvol.open_result("fit.zarr").compute(), expected)
+    in_nanoseconds = expected.assign_coords(time=expected.time.astype("M8[ns]"))  # pandas 2 tells the units apart
+    xr.testing.assert_equal(stvol.open_result("fit.zarr").compute(), in_nanoseconds)
     assert stvol.summary(expected.sel(asset="s1")) in say("show fit.zarr --asset s1")
     say("update fit.zarr prices.csv")
     say("forecast fit.zarr --horizon 2 --levels 0.025 --out ahead.zarr")

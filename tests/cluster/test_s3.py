@@ -6,7 +6,9 @@ import fsspec
 import pytest
 
 import stvol
-from tests.processes import HOST, free_port
+from stvol.io.lock import sole_writer
+from stvol.io.store import Store
+from tests.processes import HOST, finished_cells, free_port
 
 SECRET = "a-secret-that-must-not-spread"
 
@@ -29,15 +31,18 @@ def bucket(processes, monkeypatch):
 def test_a_killed_run_from_s3_to_s3_resumes_on_worker_processes(bucket, job, processes, tmp_path):
     source, store = "s3://risk/returns.zarr", "s3://risk/fit.zarr"
     printed = processes.stvol("ingest", job.source, "--out", source)
-    command = [*job.command(store, source), "--block-size", 16]
-    driver = job.under_way(processes, store, *command[-2:], source=source)
-    with pytest.raises(stvol.StvolError, match="Another run is writing"):
-        stvol.fit(stvol.MSGARCH(mean="zero"), source, store=store)
-    processes.kill(driver)
-    printed += processes.stvol(*command, "--scheduler", "processes", "--report", "fit.html")
+    processes.kill(job.under_way(processes, store, "--block-size", 10, source=source))
+    assert finished_cells(store) < job.expected.sizes["asset"]
+    printed += processes.stvol(*job.command(store, source), "--scheduler", "processes", "--report", "fit.html")
     job.check(store)
     stored = b"".join(bucket.cat(bucket.find("risk")).values())
     assert SECRET not in printed + (tmp_path / "fit.html").read_text() and SECRET.encode() not in stored
+
+
+def test_a_second_writer_on_s3_is_refused(bucket, job, processes):
+    with sole_writer(Store.at("s3://risk/fit.zarr")):
+        assert "Another run is writing" in processes.stvol(*job.command("s3://risk/fit.zarr"), status=2)
+    assert not bucket.find("risk")
 
 
 def test_a_missing_bucket_is_one_message(bucket, job, processes):

@@ -201,7 +201,7 @@ def test_no_dates(tmp_path, text):
 def test_times_of_day_become_utc(tmp_path):
     stamps = pd.date_range("2021-03-13 22:00", periods=40, freq="30min", tz="America/New_York")
     found = read(tmp_path, PRICES.set_axis(stamps).to_csv())
-    assert found.indexes["time"].equals(stamps.tz_convert(None)[1:])
+    assert found.indexes["time"].tolist() == stamps.tz_convert(None)[1:].tolist()
     split = read(tmp_path, "Date,Time,Close\n1/13/2021,11:30 AM,10\n1/13/2021,1:30 PM,11\n")
     assert split.indexes["time"][0] == pd.Timestamp("2021-01-13 13:30")
 
