@@ -33,6 +33,11 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(times)), result
 
 
+def in_turns(*works: Callable[[], Any], rounds: int) -> np.ndarray:
+    """The median time of each. Taking turns keeps a drift in the machine's speed out of their ratio."""
+    return np.median([[timed(work)[0] for work in works] for _ in range(rounds)], axis=0)
+
+
 def peak_megabytes() -> float:
     """Of this process, on Linux. Unlike ru_maxrss, it owes nothing to the parent."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))

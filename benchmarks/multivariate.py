@@ -108,13 +108,12 @@ def large(data: Path) -> None:
     print(fit[["params", "std_error"]].isel(param=slice(-10, None)).to_dataframe().round(4))
 
 
-def wide(data: Path) -> None:
-    """Targeted scalar and diagonal BEKK on 50 stocks."""
-    returns, rows = stocks(data, 50), {}
-    for model in (MSBEKK(1, "scalar"), MSBEKK(1, "diagonal"), MSBEKK(2, "scalar"), MSBEKK(2, "diagonal")):
-        seconds, fit = timed_fit(model, returns)
-        rows[model.label] = {"s": seconds, "loglik": fit.loglik.item(), "status": fit.status.item()}
-    show(f"50 stocks x {len(returns)} days; peak {peak_megabytes():.0f} MB", rows)
+def wide(data: Path, regimes: int = 1, form: str = "scalar") -> None:
+    """A targeted scalar or diagonal BEKK on 50 stocks."""
+    returns, model = stocks(data, 50), MSBEKK(regimes, form)
+    seconds, fit = timed_fit(model, returns)
+    row = {"s": seconds, "peak MB": peak_megabytes(), "loglik": fit.loglik.item(), "status": fit.status.item()}
+    show(f"50 stocks x {len(returns)} days", {model.label: row})
 
 
 def pairs(data: Path) -> None:

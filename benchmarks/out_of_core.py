@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import GARCH, GARCH_PARAMS, SWITCHING, SWITCHING_PARAMS, in_new_process, main, show, timed
+from measure import GARCH, GARCH_PARAMS, SWITCHING, SWITCHING_PARAMS, in_new_process, in_turns, main, show
 
 import stvol
 from stvol.estimation.estimator import Estimator
@@ -52,7 +52,7 @@ def overhead(folder: Path, count: int = 16_000) -> None:
 
     study = partial(stvol.monte_carlo, GARCH, GARCH_PARAMS, DAYS, store=folder / "o.zarr", overwrite=True, workers=1)
     study(replications=20)
-    loop, engine = np.median([[timed(bare)[0], timed(partial(study, replications=count))[0]] for _ in range(3)], axis=0)
+    loop, engine = in_turns(bare, partial(study, replications=count), rounds=5)
     show("Overhead", {count: {"bare s": loop, "engine s": engine, "ratio": engine / loop}})
 
 

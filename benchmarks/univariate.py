@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import SWITCHING, SWITCHING_PARAMS, in_new_process, main, show, stocks, timed
+from measure import SWITCHING, SWITCHING_PARAMS, in_new_process, in_turns, main, show, stocks, timed
 
 import stvol
 
@@ -104,12 +104,12 @@ def scaling(data: Path) -> None:
     """Two workers against one, and ten times the days or the assets."""
     model, returns = stvol.MSGARCH(2, "gjr", "t"), stocks(data, 200)
     stvol.fit(model, returns.iloc[:, :2])
-    one, two = (timed(partial(stvol.fit, model, returns, workers=count), 3)[0] for count in (1, 2))
+    one, two = in_turns(*(partial(stvol.fit, model, returns, workers=count) for count in (1, 2)), rounds=7)
     rows = {"workers": {"before s": one, "after s": two, "ratio": one / two}}
     for name, sizes in {"days": [(2500, 40), (25_000, 40)], "assets": [(2500, 40), (2500, 400)]}.items():
         panels = [stvol.simulate(SWITCHING, SWITCHING_PARAMS, *size)["returns"] for size in sizes]
         stvol.fit(SWITCHING, panels[0][:, :2])
-        small, large = (timed(partial(stvol.fit, SWITCHING, panel, workers=1), 3)[0] for panel in panels)
+        small, large = in_turns(*(partial(stvol.fit, SWITCHING, panel, workers=1) for panel in panels), rounds=7)
         rows[f"10 x {name}"] = {"before s": small, "after s": large, "ratio": large / small}
     show("Scaling", rows)
 
