@@ -16,6 +16,7 @@ from stvol.models.base import Design, Sample
 from stvol.workflows.simulation import DEFAULT_BURN_IN, stream
 
 DAYS = 500
+BATCH = 64  # samples simulated at once, as in a study
 
 
 def _study(store: Path, count: int) -> dict[str, float]:
@@ -41,18 +42,19 @@ def replications(folder: Path, count: int = 1_000_000) -> None:
         show("Monte Carlo on two threads, by replications", rows)
 
 
-def overhead(folder: Path, count: int = 16_000) -> None:
+def overhead(folder: Path, count: int = 50_000) -> None:
     """A study into a store, summaries included, against a bare loop that simulates and fits; one thread."""
     theta, estimator = GARCH.table(Design()).vector(GARCH_PARAMS), Estimator()
 
     def bare() -> None:
-        for number in range(count):
-            drawn = GARCH.simulate(theta, Design(), DAYS, DEFAULT_BURN_IN, [stream(0, number)])
-            estimator.fit(GARCH, Sample(drawn["returns"][0]))
+        for first in range(0, count, BATCH):
+            rngs = [stream(0, number) for number in range(first, min(first + BATCH, count))]
+            for returns in GARCH.simulate(theta, Design(), DAYS, DEFAULT_BURN_IN, rngs)["returns"]:
+                estimator.fit(GARCH, Sample(np.ascontiguousarray(returns)))
 
     study = partial(stvol.monte_carlo, GARCH, GARCH_PARAMS, DAYS, store=folder / "o.zarr", overwrite=True, workers=1)
     study(replications=20)
-    loop, engine = in_turns(bare, partial(study, replications=count), rounds=5)
+    loop, engine = in_turns(bare, partial(study, replications=count), rounds=3)
     show("Overhead", {count: {"bare s": loop, "engine s": engine, "ratio": engine / loop}})
 
 

@@ -64,7 +64,7 @@ def connected(execution: Execution) -> Iterator[Execution]:
             workers = execution.workers or _cores()
             if "dask" in sys.modules:  # else nothing is lazy
                 stack.enter_context(sys.modules["dask"].config.set(scheduler="threads", num_workers=workers))
-            yield replace(execution, scheduler=Threads(workers))
+            yield replace(execution, scheduler=Threads(workers), workers=workers)
         else:
             from stvol.engine.preflight import check_versions
 

@@ -97,6 +97,8 @@ class Execution:
 
     def block_length(self, count: int, most: int) -> int:
         """Enough blocks to keep the workers evenly busy, and about `most` units in each at the most."""
-        if isinstance(self.scheduler, Distributed):
-            most *= _CLUSTER_BLOCK_FACTOR
-        return int(self.block_size or max(1, min(most, count // max(16, 2 * (self.workers or 1)))))
+        remote = isinstance(self.scheduler, Distributed)
+        most *= _CLUSTER_BLOCK_FACTOR if remote else 1
+        # The last block leaves the other workers idle, so blocks are short where nothing is paid to write or send them.
+        blocks = max(16, (self.workers or 1) * (2 if remote or self.store is not None else 24))
+        return int(self.block_size or max(1, min(most, count // blocks)))

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import stvol
+from stvol.engine import cluster
 from stvol.workflows.layouts import series
 from tests.examples import GARCH, SWITCHING, panel
 
@@ -106,3 +107,9 @@ def test_a_newer_format_asks_for_an_upgrade(returns, tmp_path):
     root.write_text(json.dumps(metadata))
     with pytest.raises(stvol.StvolError, match="Upgrade stvol"):
         stvol.open_result(tmp_path / "fit.zarr")
+
+
+def test_a_machine_with_many_cores_gets_a_block_for_each(monkeypatch, tmp_path):
+    monkeypatch.setattr(cluster, "_cores", lambda: 40)
+    fit = stvol.fit(GARCH, panel(80, 60), store=tmp_path / "fit.zarr", paths=False)
+    assert len(fit.chunks["asset"]) >= 40
