@@ -28,7 +28,7 @@ def _study(store: Path, count: int) -> dict[str, float]:
         found["first block s"] = time.perf_counter() - started
 
     threading.Thread(target=watch, daemon=True).start()
-    study = stvol.monte_carlo(GARCH, GARCH_PARAMS, DAYS, count, store=store, workers=2)
+    study = stvol.monte_carlo(GARCH, GARCH_PARAMS, DAYS, count, store=store, workers=1)
     return found | {"failed": float(study["failed_count"].sum())}
 
 
@@ -39,7 +39,7 @@ def replications(folder: Path, count: int = 1_000_000) -> None:
     for size in (count // 10, count):
         shutil.rmtree(store := folder / "study.zarr", ignore_errors=True)
         rows[size] = in_new_process(partial(_study, store, size))
-        show("Monte Carlo on two threads, by replications", rows)
+        show("Monte Carlo on one thread, by replications", rows)
 
 
 def overhead(folder: Path, count: int = 50_000) -> None:

@@ -121,7 +121,7 @@ def _fit_store(folder: Path) -> None:
 def memory(folder: Path) -> None:
     """Peak memory of a fit from store to store, by the number of assets."""
     rows = {}
-    for assets in (1000, 10_000):
+    for assets in (2000, 20_000):
         stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=folder / "panel.zarr", overwrite=True)
         rows[assets] = in_new_process(partial(_fit_store, folder))
     show("Two-regime GARCH, 2,500 days, two threads", rows)

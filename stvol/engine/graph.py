@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stvol.engine.job import Input
+from stvol.engine.memory import return_freed_memory
 from stvol.engine.preflight import version_mismatch
 from stvol.errors import StvolError
 from stvol.io.layout import Arrays, Region, Shapes
@@ -29,7 +30,10 @@ class BlockTask:
     def __call__(self, region: Region, *parts: np.ndarray) -> Arrays | None:
         if self.version != __version__:  # a worker that joined after the checks
             raise StvolError(version_mismatch(self.version, f"one has {__version__}"))
-        return self._deliver(region, self.work(region, *parts))
+        result = self._deliver(region, self.work(region, *parts))
+        if self.store is not None:
+            return_freed_memory()
+        return result
 
     def give_up(self, region: Region, reason: str) -> Arrays | None:
         arrays = self.shapes.blank(region)

@@ -13,7 +13,7 @@ from stvol.engine.job import Execution
 from stvol.engine.schedulers import Threads
 from stvol.errors import StvolError
 
-SLAB_CELLS = 1 << 22
+SLAB_CELLS = 1 << 21
 
 
 def slab_days(assets: int) -> int:

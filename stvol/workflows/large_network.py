@@ -3,6 +3,7 @@
 What runs over time and locations takes a second pass. It stays lazy in the result, or streams into the store.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +14,10 @@ import xarray as xr
 
 from stvol.engine import slabs
 from stvol.engine.job import Job
+from stvol.engine.memory import return_freed_memory
 from stvol.engine.run import run
 from stvol.errors import StvolError
-from stvol.io.layout import Arrays, Layout, Region
+from stvol.io.layout import Arrays, Layout, Region, Shapes
 from stvol.io.panel import checksum
 from stvol.io.results import is_netcdf
 from stvol.io.store import Store
@@ -54,12 +56,14 @@ def fit(request: Request, bare: Sample, theta: np.ndarray | None, layout_for: Ca
         sample = Summarised(bare.returns, bare.design, bare.exog, days=found.days, gaps=found.gaps, effects=effects)
         layout = layout_for(panel.digest(found.checksum))
         if store:
-            store.prepare(layout, {"time": values.chunksize[0]}, execution.overwrite, None)
+            chunks = store.prepare(layout, {"time": values.chunksize[0]}, execution.overwrite, None)
             if store.group()["status"][()] != PENDING:
                 return store.open()
         record = solve(request.estimator, model, sample, theta)
         if store:
-            _write(_cells(model, sample, record, values), store, request)
+            cells = _Cells(model, sample, record) if "params" in record else None
+            write = partial(_write_slab, cells, store, layout.shapes(_CELLS))
+            slabs.reduce_slabs(values.rechunk((chunks["time"], -1)), 1, write, operator.add, execution)
     small = replace(layout, variables={name: dims for name, dims in layout.variables.items() if name not in _CELLS})
     arrays = small.shapes().blank({})
     small.shapes().put(arrays, record, {})
@@ -68,8 +72,8 @@ def fit(request: Request, bare: Sample, theta: np.ndarray | None, layout_for: Ca
         return store.open()
     result = run(Job(small, _Done(arrays), reads=panel.source), execution)
     if request.paths:
-        cells = layout.dataset(_cells(model, sample, record, slabs.slabbed(panel.values)))
-        result = result.assign({name: cells[name] for name in _CELLS})
+        lazy = layout.dataset(_lazy_cells(model, sample, record, slabs.slabbed(panel.values)))
+        result = result.assign({name: lazy[name] for name in _CELLS})
     return result
 
 
@@ -96,38 +100,43 @@ def _merge(earlier: _Pass, later: _Pass) -> _Pass:
     return _Pass(days, Gaps(*map(np.add, earlier.gaps, later.gaps)), (earlier.checksum + later.checksum) % 2**64)
 
 
-def _cells(model: MSSpatialARCH, sample: Summarised, record: Record, values: Any) -> dict[str, Any]:
+class _Cells:
+    """CELL_OUTPUTS of a slab, from its returns after those of the day before."""
+
+    def __init__(self, model: MSSpatialARCH, sample: Summarised, record: Record) -> None:
+        problem = model.problem(sample)
+        regimes = problem.spec.regimes(record["params"])
+        self._outlook = Outlook(problem.spec.network, regimes, problem.effects, problem.usual)
+        self._by_day = [
+            np.vstack([x[:1], x]) for x in (problem.exog, record["predicted_prob"], record["filtered_prob"])
+        ]
+        self._by_day[1][1] = np.nan  # the first day has no lags, and so no variance
+
+    def of(self, returns: np.ndarray, first: int) -> Arrays:
+        cells = self._outlook.cells(returns, *(each[first : first + len(returns)] for each in self._by_day))
+        return {name: values[1:] for name, values in cells.items()}
+
+
+def _write_slab(cells: _Cells | None, store: Store, shapes: Shapes, returns: np.ndarray, first: int) -> int:
+    """Gives its number of days. Adding those up makes Dask take the slabs in order, and so hold few."""
+    days = len(returns) - 1
+    arrays = {"returns": returns[1:]} | (cells.of(returns, first) if cells else {})
+    store.write(shapes, {"time": slice(first, first + days)}, arrays)
+    return_freed_memory()
+    return days
+
+
+def _lazy_cells(model: MSSpatialARCH, sample: Summarised, record: Record, values: Any) -> dict[str, Any]:
     """_CELLS as Dask arrays, from the returns in slabs."""
     import dask.array as da
     from dask import delayed
 
     if "params" not in record:
         return {"returns": values} | {name: da.full_like(values, np.nan) for name in CELL_OUTPUTS}
-    problem = model.problem(sample)
-    outlook = delayed(Outlook)(
-        problem.spec.network, *_opaque(problem.spec.regimes(record["params"]), problem.effects, problem.usual)
-    )
-    by_day = [np.vstack([each[:1], each]) for each in (problem.exog, record["predicted_prob"], record["filtered_prob"])]
-    by_day[1][1] = np.nan  # the first day has no lags, and so no variance
+    cells = delayed(partial(_Cells, model, sample, record))()  # as one node, which Dask does not take apart
     blocks: dict[str, list[Any]] = {name: [] for name in CELL_OUTPUTS}
     for (first, returns), days in zip(slabs.with_lags(values, 1), values.chunks[0], strict=True):
-        cells = delayed(Outlook.cells)(outlook, returns, *(each[first : first + days + 1] for each in by_day))
+        slab = delayed(_Cells.of)(cells, returns, first)
         for name in CELL_OUTPUTS:
-            blocks[name].append(da.from_delayed(cells[name][1:], (days, values.shape[1]), float))
+            blocks[name].append(da.from_delayed(slab[name], (days, values.shape[1]), float))
     return {"returns": values} | {name: da.concatenate(parts) for name, parts in blocks.items()}
-
-
-def _opaque(*values: Any) -> list[Any]:
-    """As single nodes of a graph, which Dask does not take apart."""
-    from dask import delayed
-
-    return [delayed(value, traverse=False) for value in values]
-
-
-def _write(cells: dict[str, Any], store: Store, request: Request) -> None:
-    import dask.array as da
-
-    group = store.group("r+")
-    targets = [group[name] for name in cells]
-    sources = [values.rechunk(target.chunks) for values, target in zip(cells.values(), targets, strict=True)]
-    slabs.compute(da.store(sources, targets, lock=False, compute=False), request.execution)
