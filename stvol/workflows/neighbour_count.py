@@ -19,7 +19,7 @@ def choose_k(model: Model, returns: Any, counts: Sequence[int], weights: Any, op
     if np.ndim(counts) != 1 or not len(counts):
         raise StvolError(f"k must list the numbers of neighbours to try, not {counts!r}.")
     counts, panel = sorted({check_count("k", k, 1) for k in counts}), returns_panel(returns)
-    trial = options | {"store": None, "paths": False, "errors": "none"}
+    trial: dict[str, Any] = options | {"store": None, "paths": False, "errors": "none"}
     trials = [fit(model, panel, {**recipe, "k": k}, **trial) for k in counts]
     criteria = np.array([each["bic"].item() for each in trials])
     if np.isnan(criteria).all():

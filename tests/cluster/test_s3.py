@@ -5,7 +5,6 @@ import os
 import fsspec
 import pytest
 
-import stvol
 from stvol.io.lock import sole_writer
 from stvol.io.store import Store
 from tests.processes import HOST, finished_cells, free_port

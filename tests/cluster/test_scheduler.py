@@ -100,7 +100,8 @@ def test_a_worker_of_another_version_or_without_the_store_is_named(cluster, job,
     assert "has 0.0.1" in processes.stvol(*job.command(store), *cluster.flags, status=2)
 
 
-def test_every_verb_uses_an_active_client_and_gives_the_local_result(cluster, tmp_path):
+def test_every_verb_uses_an_active_client_and_gives_the_local_result(cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr("stvol.engine.slabs.SLAB_CELLS", 1000)  # the lazy network then counts as large
     returns, weights = panel(assets=9), stvol.weights.queen(3, 3)
     returns.to_dataset().chunk(time=100).to_zarr(tmp_path / "returns.zarr", consolidated=False)
     lazy = stvol.read_returns(tmp_path / "returns.zarr")
@@ -110,9 +111,10 @@ def test_every_verb_uses_an_active_client_and_gives_the_local_result(cluster, tm
         lambda **how: stvol.forecast(stvol.fit(GARCH, lazy), horizon=3, **how),
         lambda **how: stvol.monte_carlo(GARCH, GARCH_PARAMS, length=300, replications=12, **how),
         lambda **how: stvol.fit(stvol.MSSpatialARCH(regimes=1), lazy, weights=weights, **how),
+        lambda **how: stvol.fit(stvol.MSSpatialARCH(regimes=1), returns, weights=weights, **how),
         lambda **how: stvol.fit(stvol.MSDCC(regimes=1), returns[:, :3], baskets="pairs", **how),
     ]
-    expected = [run() for run in runs]
+    expected = [run().compute() for run in runs]
     cluster.worker(), cluster.worker()
     with cluster.client() as client:
         for n, run in enumerate(runs):

@@ -55,7 +55,7 @@ class BekkSpec(Spec):
             return [Parameter(entry, domain, switches, name.partition("_")[0], tuple(power)) for entry, power in pairs]
 
         mean = declare("mu", _MEAN, unit, switches=False) * self.has_mean
-        first, searched = (mean, []) if self.demeaned else ([], mean)
+        first, searched = mean * self.demeaned, mean * (not self.demeaned)
         if self.targeting:
             first += declare("S", Domain(), unit[at.row] + unit[at.column])
             searched += [Parameter("level", _LEVEL)] * (model.regimes > 1)
