@@ -21,7 +21,8 @@ def scale(folder: Path, assets: int = 100_000, regimes: int = 2) -> None:
     """GARCH on 2,500 days, from zarr to zarr, on two worker processes. Needs 30 GB of disk."""
     source, target = folder / "panel.zarr", folder / "fit.zarr"
     model = stvol.MSGARCH(regimes, mean="zero")
-    stvol.fit(model, stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=source).returns[:, 0])
+    drawn = stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=source, overwrite=True)
+    stvol.fit(model, drawn.returns[:, 0])
     graphs, compute = [], Distributed.compute
 
     def recording(self: Distributed, graph: dict[Any, Any], keys: Any, *rest: Any, **options: Any) -> list[int]:
@@ -53,7 +54,7 @@ def scheduler(folder: Path, blocks: int = 2000) -> None:
     Distributed.compute = recording
     with LocalCluster(**_TWO_WORKERS) as cluster, Client(cluster):
         stvol.evaluate(SWITCHING, returns, SWITCHING_PARAMS, paths=False, block_size=1, store=target, overwrite=True)
-    show("The scheduler's cost; a block is a task that reads and one that works", {blocks: found})
+    show("The scheduler's cost; a block is one task, which reads, works and writes", {blocks: found})
     shutil.rmtree(source)
     shutil.rmtree(target)
 

@@ -1,6 +1,7 @@
 """The Dask graph of a job: one task for each block, fed by the tasks that read its inputs."""
 
 import uuid
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,8 @@ from stvol.errors import StvolError
 from stvol.io.layout import Arrays, Region, Shapes
 from stvol.io.store import Store
 from stvol.version import __version__
+
+_MOST_READERS = 4  # blocks that may each read one chunk for themselves
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,9 @@ class BlockTask:
 
 
 def build_graph(
-    task: BlockTask, regions: Sequence[Region], inputs: Sequence[Input], chunks: Mapping[str, int]
+    task: BlockTask, regions: Sequence[Region], inputs: Sequence[Input], chunks: Mapping[str, int], fuse: bool
 ) -> tuple[dict[Any, Any], list[Any]]:
-    """The graph, and the key of each region's task."""
+    """The graph, and the key of each region's task. With `fuse`, a block reads for itself where that is no waste."""
     from dask.optimization import cull
     from dask.task_spec import DataNode, Task, TaskRef
 
@@ -72,4 +75,29 @@ def build_graph(
     keys = [(name, n) for n in range(len(regions))]
     for key, region in zip(keys, regions, strict=True):
         graph[key] = Task(key, task, DataNode(None, region), *(part(source, region) for source in sources))
-    return cull(graph, keys)[0], keys
+    graph = cull(graph, keys)[0]
+    return (_fused(graph, keys) if fuse else None) or graph, keys
+
+
+def _fused(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any] | None:
+    """One task for each key, which spares a scheduler the reads. None if many keys would then repeat the same read."""
+    from dask.optimization import cull
+    from dask.task_spec import DataNode, GraphNode, Task
+
+    if not all(isinstance(node, GraphNode) and node.dependencies <= graph.keys() for node in graph.values()):
+        return None  # the values are on the cluster already
+    fused, uses = {}, Counter[Any]()
+    for key in keys:
+        own, needs = cull(graph, [key])
+        steps = [name for name, node in own.items() if needs[name] or isinstance(node, Task)]
+        uses.update(steps)
+        if any(uses[name] > _MOST_READERS for name in steps):
+            return None
+        fused[key] = Task(key, _run_alone, DataNode(None, own), DataNode(None, key))
+    return fused
+
+
+def _run_alone(graph: dict[Any, Any], key: Any) -> Any:
+    from dask.core import get
+
+    return get(graph, [key])[0]

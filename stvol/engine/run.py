@@ -139,7 +139,8 @@ def _compute(
             advance(units(region))
 
         def attempt(batch: list[Region]) -> list[Region]:
-            graph, keys = build_graph(task, batch, job.inputs, chunks)
+            fuse = isinstance(cluster, Distributed) and job.reads is not None
+            graph, keys = build_graph(task, batch, job.inputs, chunks, fuse)
             lost = cluster.compute(graph, keys, lambda n, block: finish(batch[n], block), gather=task.store is None)
             return [batch[n] for n in lost]
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -201,7 +202,8 @@ def warn_of_prices(panel: Panel) -> None:
     """Of a lazy panel only a corner of the first chunk is read."""
     values = panel.values
     if panel.lazy:
-        values = np.asarray(values.blocks[0, 0][:1000, :32].compute(scheduler="synchronous"))
+        persisted = "distributed" in sys.modules and sys.modules["distributed"].futures_of(values)
+        values = np.asarray(values.blocks[0, 0][:1000, :32].compute(scheduler=None if persisted else "synchronous"))
     if (suspect := looks_like_prices(values)).any():
         names = "The series looks" if panel.single else f"{listing(panel.assets[: len(suspect)][suspect])} look"
         message = f"{names} like prices, not returns. stvol.read_returns(..., kind='prices') converts them."

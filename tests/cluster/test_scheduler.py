@@ -10,6 +10,7 @@ import xarray as xr
 from distributed import Client, Security
 
 import stvol
+from stvol.engine.schedulers import Distributed
 from tests.examples import GARCH, GARCH_PARAMS, panel
 from tests.processes import HOST, ROOT, finished_cells, free_port, listening, wait_for
 
@@ -122,3 +123,24 @@ def test_every_verb_uses_an_active_client_and_gives_the_local_result(cluster, tm
             found = run(store=tmp_path / f"{n}.zarr")
             assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > before
             xr.testing.assert_identical(found.compute(), expected[n])
+
+
+@pytest.mark.parametrize(
+    ("chunks", "persisted", "alone"), [((400, 2), False, True), ((50, 9), False, False), ((400, 2), True, False)]
+)
+def test_a_block_reads_for_itself_unless_blocks_share_their_chunks(
+    cluster, tmp_path, monkeypatch, chunks, persisted, alone
+):
+    returns, compute, sizes = panel(assets=9, length=400), Distributed.compute, []
+    returns.chunk(dict(zip(returns.dims, chunks, strict=True))).to_dataset().to_zarr(
+        tmp_path / "r.zarr", consolidated=False
+    )
+    monkeypatch.setattr(
+        Distributed, "compute", lambda *given, **how: sizes.append(len(given[1])) or compute(*given, **how)
+    )
+    expected, lazy = stvol.fit(GARCH, returns), stvol.read_returns(tmp_path / "r.zarr")
+    cluster.worker()
+    with cluster.client():
+        found = stvol.fit(GARCH, lazy.persist() if persisted else lazy, block_size=1)
+    assert (sizes == [9]) == alone
+    xr.testing.assert_identical(found, expected)
