@@ -122,7 +122,8 @@ def memory(folder: Path) -> None:
     """Peak memory of a fit from store to store, by the number of assets."""
     rows = {}
     for assets in (2000, 20_000):
-        stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, store=folder / "panel.zarr", overwrite=True)
+        where = {"store": folder / "panel.zarr", "overwrite": True, "block_size": 100}  # equal chunks in both
+        stvol.simulate(SWITCHING, SWITCHING_PARAMS, 2500, assets, **where)
         rows[assets] = in_new_process(partial(_fit_store, folder))
     show("Two-regime GARCH, 2,500 days, two threads", rows)
     for name in ("panel.zarr", "fit.zarr"):
