@@ -149,6 +149,7 @@ def determinant() -> None:
     """The large-network log-determinant against sparse LU."""
     # An error e in the slope moves rho by T e se^2, and 1 / se^2 is about T tr(G^2 + G'G), G = W / (I - rho W).
     rng, rows = np.random.default_rng(0), {}
+    factor = partial(splu, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     networks = {
         "queen 100,000": stvol.weights.queen(250, 400),
         "5 nearest in a plane 100,000": stvol.weights.nearest(rng.random((100_000, 2)), 5),
@@ -159,7 +160,7 @@ def determinant() -> None:
         ours, identity = log_determinant(sparse.csr_array(w)), sparse.eye_array(w.shape[0])
         probes, rows[name] = rng.choice([-1.0, 1.0], (w.shape[0], 8)), {}
         for rho in (-0.5, 0.2, 0.6, 0.9):
-            sides = [splu(sparse.csc_array(identity - (rho + h) * w), "MMD_AT_PLUS_A") for h in (-1e-5, 1e-5)]
+            sides = [factor(sparse.csc_array(identity - (rho + h) * w)) for h in (-1e-5, 1e-5)]
             slope = np.diff([np.log(np.abs(lu.U.diagonal())).sum() for lu in sides]).item() / 2e-5
             once = w @ sides[0].solve(probes)
             information = DAYS * ((once**2).sum() + (probes * (w @ sides[0].solve(once))).sum()) / probes.shape[1]
