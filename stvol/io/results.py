@@ -62,4 +62,5 @@ def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     import dask
 
     with new_file(path) as draft, dask.config.set(scheduler="synchronous"):  # netCDF4 is not thread-safe
-        result.drop_encoding().to_netcdf(draft, engine="netcdf4")
+        text = {name: x.compute() for name, x in result.data_vars.items() if x.dtype == object}  # or xarray warns
+        result.assign(text).drop_encoding().to_netcdf(draft, engine="netcdf4")

@@ -112,4 +112,4 @@ def test_a_newer_format_asks_for_an_upgrade(returns, tmp_path):
 def test_a_machine_with_many_cores_gets_a_block_for_each(monkeypatch, tmp_path):
     monkeypatch.setattr(cluster, "_cores", lambda: 40)
     fit = stvol.fit(GARCH, panel(80, 60), store=tmp_path / "fit.zarr", paths=False)
-    assert len(fit.chunks["asset"]) >= 40
+    assert len(fit.loglik.chunks[0]) >= 40
