@@ -253,7 +253,7 @@ def test_ambiguity_names_the_option_that_settles_it(tmp_path, option):
         ("date,Open,Volume\n2024-01-02,10,5\n2024-01-03,11,6\n", "no closing price"),
         ("date,A,date,B\n2024-01-02,10,2024-01-03,5\n2024-01-03,11,2024-01-04,6\n", "other dates in column 3"),
         ("date,A\n", "no table"),
-        (gzip.compress(WIDE.encode())[:-20], "damaged"),
+        (gzip.compress(WIDE.encode(), mtime=0)[:-20], "damaged"),
         (b"\x89PNG\0\0\0\n" + bytes(range(256)), "not a table"),
     ],
 )
