@@ -76,23 +76,23 @@ def build_graph(
     for key, region in zip(keys, regions, strict=True):
         graph[key] = Task(key, task, DataNode(None, region), *(part(source, region) for source in sources))
     graph = cull(graph, keys)[0]
-    return (_fused(graph, keys) if fuse else None) or graph, keys
+    return _fused(graph, keys) if fuse else graph, keys
 
 
-def _fused(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any] | None:
-    """One task for each key, which spares a scheduler the reads. None if many keys would then repeat the same read."""
+def _fused(graph: dict[Any, Any], keys: list[Any]) -> dict[Any, Any]:
+    """One task for each key, which spares a scheduler the reads; the graph as it is if many would repeat a read."""
     from dask.optimization import cull
     from dask.task_spec import DataNode, GraphNode, Task
 
     if not all(isinstance(node, GraphNode) and node.dependencies <= graph.keys() for node in graph.values()):
-        return None  # the values are on the cluster already
+        return graph  # the values are on the cluster already
     fused, uses = {}, Counter[Any]()
     for key in keys:
         own, needs = cull(graph, [key])
         steps = [name for name, node in own.items() if needs[name] or isinstance(node, Task)]
         uses.update(steps)
         if any(uses[name] > _MOST_READERS for name in steps):
-            return None
+            return graph
         fused[key] = Task(key, _run_alone, DataNode(None, own), DataNode(None, key))
     return fused
 
