@@ -3,12 +3,14 @@
 import logging
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 from stvol.engine.schedulers import LOOPBACK
@@ -74,12 +76,28 @@ def slurm_client(options: Mapping[str, Any], workers: int, adaptive: bool) -> It
         warnings.warn(message, StvolWarning, 2)
 
 
-def _cluster(options: Mapping[str, Any], jobs: "_Jobs") -> Any:
-    arguments = slurm_arguments(options)
+def _import_jobqueue() -> None:
+    """Import dask-jobqueue, and take back the handler that it installs, under which Ctrl-C would exit with success."""
+    main, handler = threading.current_thread() is threading.main_thread(), signal.getsignal(signal.SIGINT)
     try:
-        from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+        import_module("dask_jobqueue")
     except ImportError as error:
         raise StvolError("SLURM needs dask-jobqueue: pip install 'stvol[slurm]'") from error
+    except ValueError as error:  # only the main thread may install a handler
+        if main:
+            raise
+        raise StvolError(
+            "dask-jobqueue cannot be imported for the first time in this thread. "
+            "Put `import dask_jobqueue` at the top of your program, or start the SLURM job from the main thread."
+        ) from error
+    if main and handler is not None:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _cluster(options: Mapping[str, Any], jobs: "_Jobs") -> Any:
+    arguments = slurm_arguments(options)
+    _import_jobqueue()
+    from dask_jobqueue.slurm import SLURMCluster, SLURMJob
     from distributed import SchedulerPlugin
     from distributed.deploy.spec import ProcessInterface
 

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -68,3 +70,19 @@ def test_a_job_that_reaches_its_walltime_is_submitted_again(commands, tmp_path):
         os.killpg(int((tmp_path / "jobs").read_text()), signal.SIGKILL)
         xr.testing.assert_identical(run.result(200).compute(), stvol.fit(GARCH, returns))
     assert len((tmp_path / "jobs").read_text().split()) == 2
+
+
+def test_the_first_import_of_jobqueue_is_explained_in_a_thread_and_leaves_ctrl_c_alone():
+    code = """
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from stvol.engine.slurm import _import_jobqueue
+
+print(repr(ThreadPoolExecutor().submit(_import_jobqueue).exception()))
+_import_jobqueue()
+assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+ThreadPoolExecutor().submit(_import_jobqueue).result()
+"""
+    code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + code  # pytest may ignore it
+    said = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    assert said.startswith("StvolError") and "import dask_jobqueue" in said
