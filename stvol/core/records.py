@@ -189,6 +189,7 @@ class SimulatedSamples(TypedDict, total=False):
     state: np.ndarray  # regimes, numbered from 1
     variance: np.ndarray
     covariance: np.ndarray
+    message: np.ndarray  # (sample,): how a sample departs from the model, or ""
 
 
 FIT_VARIABLES: dict[str, Variable] = {

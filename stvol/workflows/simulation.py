@@ -70,7 +70,8 @@ def simulate(
     Returns
     -------
     xarray.Dataset
-        ``returns``, the regime ``state``, and the true ``variance`` or ``covariance`` of each day.
+        ``returns``, the regime ``state``, and the true ``variance`` or ``covariance`` of each day. ``message`` says
+        if the volatility of a switching EGARCH or FIEGARCH had to be held at a bound.
 
     Examples
     --------
@@ -109,7 +110,7 @@ def draw(
     attrs = {"model": model.to_json(), "data": data, "seed": seed, "settings": settings}
     coords = {"time": pd.RangeIndex(length), "asset": labels, "asset_other": labels} | model_coords(table)
     schema = ResultSchema("simulation", attrs, coords, registry=VARIABLES)
-    names = ["returns", "state", "covariance" if adapter.has_covariance else "variance", "params", "status"]
+    names = ["returns", "state", "covariance" if adapter.has_covariance else "variance", "params", "message", "status"]
     schema.declare(names, per=(["asset"] if panel else []), without=(["asset"] if independent else []))
     if adapter.regimes_per_asset:
         schema.declare(["state"], per=["asset"])
@@ -168,9 +169,7 @@ class _Simulate:
         for members in [range(len(thetas))] if alike else [range(n, n + 1) for n in range(len(thetas))]:
             rngs = [stream(self.seed, first + n) for n in members]
             drawn = self.model.simulate(thetas[members[0]], self.data_spec, self.length, self.burn_in, rngs)
-            paths = {
-                name: np.moveaxis(values, 0, 1) if region else values[0] for name, values in cast(Arrays, drawn).items()
-            }
+            paths = {name: values.T if region else values[0] for name, values in cast(Arrays, drawn).items()}
             where = {"asset": slice(members.start, members.stop)} if region else {}
             self.shapes.put(arrays, paths | {"params": thetas[members[0]], "status": "ok"}, where)
         return arrays

@@ -73,6 +73,26 @@ def test_an_idle_regime_is_bounded_in_fits_forecasts_and_simulations(sp500):
     assert abs(stvol.simulate(model, EXPLOSIVE, 5000).returns).max() < 1e4
 
 
+def test_a_simulation_says_on_how_many_days_a_bound_held():
+    model, days = MSGARCH(2, "egarch", mean="zero"), 300
+    drawn = stvol.simulate(model, EXPLOSIVE, days, assets=6, burn_in=0)
+    names = ("omega", "alpha", "gamma", "beta")
+    omega, alpha, gamma, beta = np.array([[EXPLOSIVE[f"{name}[{k}]"] for k in (1, 2)] for name in names])
+    long_run, reach = omega / (1 - beta), 2 * np.log(300)
+    least, greatest = long_run.min() - reach, long_run.max() + reach
+    for asset in drawn.asset:
+        level, count = long_run, 0
+        for y in drawn.returns.sel(asset=asset).to_numpy():
+            count += ((level <= least) | (level >= greatest)).any()
+            z = y / np.exp(level / 2)
+            level = np.clip(omega + alpha * (abs(z) - np.sqrt(2 / np.pi)) + gamma * z + beta * level, least, greatest)
+        assert f"on {count} of the {days} simulated days" in drawn.message.sel(asset=asset).item()
+    assert "held within a factor of 300" in stvol.summary(drawn)
+    assert "held within a factor of 300" in stvol.summary(stvol.simulate(model, EXPLOSIVE, days))
+    mild = EXPLOSIVE | {"omega[1]": 0.0, "alpha[1]": 0.1, "gamma[1]": 0.0}
+    assert stvol.simulate(model, mild, days).message == ""
+
+
 @pytest.mark.parametrize("variance", ["egarch", "fiegarch"])
 def test_the_gradient_is_exact_where_a_bound_holds(sp500, variance):
     model = MSGARCH(2, variance, mean="zero")

@@ -33,3 +33,13 @@ def simulation_bounds(long_run: np.ndarray, shares: np.ndarray) -> tuple[float, 
     # A regime with a root near 1 has a meaningless long-run level, so only those within reach count.
     levels = long_run[np.abs(long_run - usual) < 2 * reach]
     return levels.min() - reach, levels.max() + reach
+
+
+def simulation_message(count: int, days: int) -> str:
+    """Say that a simulation lay on its bounds on `count` of its days, or return "" if it never did."""
+    if not count:
+        return ""
+    return (
+        f"A regime's volatility would have exploded or vanished, so on {count:,} of the {days:,} simulated days "
+        f"(burn-in included) it was held within a factor of {_SIMULATED_RANGE:g} of the regimes' long-run levels."
+    )

@@ -15,7 +15,7 @@ from stvol.core.simd.lanes import WIDTH, splat, sqrt
 from stvol.core.simd.steps import Step, run, stage
 from stvol.errors import StvolError
 from stvol.models.base import lag_names
-from stvol.models.univariate.bounds import simulation_bounds
+from stvol.models.univariate.bounds import simulation_bounds, simulation_message
 from stvol.models.univariate.likelihood import UnivariateLikelihood
 from stvol.models.univariate.recursions.base import LOGARITHM
 from stvol.models.univariate.regime_structure import Collapsed, FractionalPath, regime_densities
@@ -202,13 +202,30 @@ def simulate(
     state, shock = np.empty((len(rngs), days), dtype=np.int64), np.empty((len(rngs), days))
     for n, rng in enumerate(rngs):
         state[n], shock[n] = draw(spec, theta, transition, initial, (1, days), rng)
-    if isinstance(rngs[0], GivenShocks) and spec.table.regimes > 1:
-        returns, _, variance = continue_filtered(likelihood, 0, transition[0], initial, shock)
-    else:
-        returns, _, variance = continue_paths(likelihood, 0, state, shock)
+    returns, variance = np.empty_like(shock), np.empty_like(shock)
+    message = np.full(len(rngs), "", dtype=object)
+    bounded = np.isfinite(likelihood.dynamics.bounds[0]).any()
+    step = WIDTH if bounded else len(rngs)  # the likelihood keeps the variances of the last group of paths only
+    for group in (slice(first, first + step) for first in range(0, len(rngs), step)):
+        if isinstance(rngs[0], GivenShocks) and spec.table.regimes > 1:
+            paths = continue_filtered(likelihood, 0, transition[0], initial, shock[group])
+        else:
+            paths = continue_paths(likelihood, 0, state[group], shock[group])
+        returns[group], _, variance[group] = paths
+        if bounded:
+            counts = _days_on_a_bound(likelihood, days)[: len(message[group])]
+            message[group] = [simulation_message(count, days) for count in counts]
     if not (np.isfinite(returns).all() and np.isfinite(variance).all() and variance.min() > 0):
         raise StvolError("The simulated variance diverges: these parameters are explosive.")
-    return {"returns": returns[:, burn_in:], "state": state[:, burn_in:] + 1, "variance": variance[:, burn_in:]}
+    kept = np.s_[:, burn_in:]
+    return {"returns": returns[kept], "state": state[kept] + 1, "variance": variance[kept], "message": message}
+
+
+def _days_on_a_bound(likelihood: UnivariateLikelihood, days: int) -> np.ndarray:
+    """Count, for each lane, the days on which some regime's ln h lay on a bound, whether it was active or not."""
+    level, (least, greatest) = likelihood.dynamics.level[:, :days], likelihood.dynamics.bounds[0]
+    beyond = ((level <= least) | (level >= greatest)) & likelihood.spec.logarithmic.reshape(-1, 1, 1)
+    return beyond.any(axis=0).sum(axis=0)
 
 
 def _long_run_log_variance(spec: UnivariateSpec, theta: np.ndarray) -> np.ndarray:
