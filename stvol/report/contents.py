@@ -49,7 +49,8 @@ def plots(result: xr.Dataset) -> list[Plot]:
     if kind == "risk" and result["hits"].notnull().all():
         return [partial(risk.own_backtest, result)]
     if kind in ("returns", "simulation"):
-        return [partial(plot, result["returns"]) for plot in (residuals.acf, residuals.qq)]
+        path: list[Plot] = [partial(paths.simulated_regimes, result)] if kind == "simulation" else []
+        return path + [partial(plot, result["returns"]) for plot in (residuals.acf, residuals.qq)]
     return []
 
 
@@ -66,7 +67,9 @@ def _of_fit(fit: xr.Dataset) -> list[Plot]:
         "spatial": [structure.network],
     }
     found: list[Plot] = [paths.regimes, paths.probabilities] if switching else []
-    found += [paths.volatility, *own.get(family, []), residuals.acf, residuals.qq]
+    names = list(fit.indexes["asset"][:_ASSETS_IN_DETAIL]) if "asset" in fit.indexes else [None]
+    found += [partial(paths.volatility, asset=name) for name in names]
+    found += [*own.get(family, []), residuals.acf, residuals.qq]
     return [partial(plot, fit) for plot in found]
 
 

@@ -25,7 +25,8 @@ class Table:
         """The header and the rows, as text."""
         frame = self.frame.iloc[:most].reset_index(allow_duplicates=True)
         header = [cell(name or "") for name in self.frame.index.names] + [cell(name) for name in self.frame.columns]
-        return header, [[cell(value) for value in row] for row in frame.itertuples(index=False)]
+        columns = [_column(frame.iloc[:, n]) for n in range(frame.shape[1])]
+        return header, [list(row) for row in zip(*columns, strict=True)]
 
     @property
     def numeric(self) -> list[bool]:
@@ -95,6 +96,16 @@ def cell(value: Any) -> str:
         return f"{value:,.0f}" if whole else f"{value:,.2f}" if 100 <= abs(value) < 1e15 else f"{value:#.4g}"
     # A name from a user's file must not be able to drive the terminal.
     return "".join(letter if letter.isprintable() else " " for letter in str(value))
+
+
+def _column(values: pd.Series) -> list[str]:
+    """Numbers that all end within four decimals, as rounded p-values do, get just the decimals that they need."""
+    if values.dtype.kind == "f":
+        known = values.to_numpy(float)[np.isfinite(values)]
+        exact = [n for n in range(5) if (np.abs(known) < 1e9).all() and (known.round(n) == known).all()]
+        if exact and exact[0]:
+            return [f"{value + 0.0:,.{exact[0]}f}" if np.isfinite(value) else cell(value) for value in values]
+    return [cell(value) for value in values]
 
 
 def percent(level: Any) -> str:

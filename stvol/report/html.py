@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from importlib.resources import files
@@ -15,7 +16,7 @@ from matplotlib.figure import Figure
 from stvol.errors import StvolError
 from stvol.io.results import as_result, new_file
 from stvol.report.contents import plots, risk_parts
-from stvol.report.document import Table
+from stvol.report.document import Table, cell
 from stvol.report.summary import parts
 from stvol.version import __version__
 
@@ -58,17 +59,22 @@ def report(
     if target.is_dir() or (target.exists() and not overwrite and not _is_report(target)):
         raise StvolError(f"{target} exists and is not a stvol report, so it is left alone. Choose another path.")
     lead, *rest = parts(result)
-    troubles = [part for part in rest if isinstance(part, Table) and part.title == "Not ok"]
+    troubles = [x for x in rest if isinstance(x, Table) and x.title.startswith(("Not ok", "Ok, with a caution"))]
+    caution = _caution(result)
+    rest = [part for part in rest if not (isinstance(part, str) and part == caution)]
     leading = 2 if result.attrs["kind"] == "risk" and result.sizes["asset"] > 1 else 1  # tables above the plots
     answer = (risk_parts(result) if result.attrs["kind"] == "fit" else rest[:leading]) + troubles
     heading, *facts = str(lead).splitlines()
     if heading.endswith(" pending") and ": " in heading:
         heading, facts[:0] = heading.rpartition(": ")[0], [heading.rpartition(": ")[2]]
+    elif dated := re.fullmatch(r"(.*), (\d{4}-.* to .*: [a-z ]+)", heading):  # too long for one line
+        heading, facts[:0] = dated[1], [dated[2]]
     template = (files("stvol.report") / "page.html").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
     text = page.render(
         heading=heading,
         facts=facts,
+        caution=caution,
         answer=list({id(part): part for part in answer}.values()),
         images=list(_images(result)),
         details=[part for part in rest if not any(part is shown for shown in answer)],
@@ -81,6 +87,15 @@ def report(
     with new_file(target) as draft:
         draft.write_text(text, encoding="utf-8")
     return target
+
+
+def _caution(result: xr.Dataset) -> str:
+    """Return what a reader of a single result must know before they rely on its figures."""
+    fitted = result.attrs["kind"] == "fit"
+    name = "caution" if fitted and not result["status"].ndim and result["status"] == "ok" else "message"
+    if name not in result or result[name].ndim or result.attrs["kind"] not in ("fit", "forecast", "simulation"):
+        return ""
+    return "" if result["status"] == "failed" else cell(result[name].to_numpy().item())
 
 
 def _is_report(path: Path) -> bool:

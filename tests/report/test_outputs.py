@@ -12,6 +12,7 @@ from matplotlib.dates import num2date
 from matplotlib.figure import Figure
 
 import stvol
+from stvol.report.document import Table
 from tests.results import KINDS, NAMES, results
 
 
@@ -89,3 +90,25 @@ def test_a_plot_draws_the_asset_that_is_named_or_says_why_not():
     ]:
         with pytest.raises(stvol.StvolError, match=complaint):
             call()
+
+
+def test_rounded_columns_show_no_false_digits():
+    frame = pd.DataFrame({"z": [0.55, -12.0, np.nan], "p": [0.0003, 0.0, 0.25], "n": [1.0, 2e3, 3.0], "x": 1 / 3})
+    assert [row[1:] for row in Table("", frame).cells()[1]] == [
+        ["0.55", "0.0003", "1", "0.3333"],
+        ["-12.00", "0.0000", "2,000", "0.3333"],
+        ["–", "0.2500", "3", "0.3333"],
+    ]
+
+
+def test_a_report_shows_a_caution_above_the_risk_figures(tmp_path):
+    returns = np.random.default_rng(0).normal(size=300)
+    fit = stvol.evaluate(stvol.MSGARCH(1, mean="zero"), returns, {"omega": 0.1, "alpha": 0.01, "beta": 0.1})
+    page = stvol.report(fit, tmp_path / "report.html").read_text()
+    assert page.index("the model understates risk") < page.index("value at risk")
+
+
+def test_a_correlation_model_says_how_its_regimes_and_assets_are_numbered():
+    returns = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=["oil", "gas"])
+    text = stvol.summary(stvol.fit(stvol.MSCCC(2), returns))
+    assert "Regimes, least correlated first" in text and "asset 1 is oil, 2 is gas." in text

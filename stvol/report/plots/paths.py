@@ -28,6 +28,7 @@ from stvol.report.plots.canvas import (
     time_axis,
     title,
 )
+from stvol.report.sections.common import first_regime
 from stvol.workflows.arguments import FilePath
 from stvol.workflows.request import model_of
 
@@ -61,20 +62,32 @@ def regimes(fit: xr.Dataset | FilePath, asset: str | int | None = None, *, figur
     """
     one, name = choose(checked(fit, "fit", "returns", "smoothed_prob"), "asset", asset)
     days = days_with(one, "smoothed_prob", "returns")
+    likeliest = days["smoothed_prob"].to_numpy().argmax(axis=1)
+    return _shaded(days["returns"], likeliest, days.sizes["regime"], first_regime(one), name, figure)
+
+
+def simulated_regimes(simulation: xr.Dataset, *, figure: Figure | None = None) -> Figure:
+    """Plot the first series of a simulation, shaded by its true regime."""
+    one, name = choose(checked(simulation, "simulation"), "asset", None)
+    days = days_with(one, "returns", "state")
+    return _shaded(days["returns"], days["state"].to_numpy() - 1, model_of(one).regimes, "", name, figure)
+
+
+def _shaded(
+    returns: xr.DataArray, regime: np.ndarray, count: int, first: str, name: str, figure: Figure | None
+) -> Figure:
+    """`regime` counts from 0, and `first` describes the first of the `count` regimes."""
     figure, (axes,) = canvas(figure)
-    time, likeliest = days.indexes["time"], days["smoothed_prob"].to_numpy().argmax(axis=1)
-    colors, handles = regime_colors(days.sizes["regime"]), []
+    time, colors, handles = returns.indexes["time"], regime_colors(count), []
     for k, color in enumerate(colors if len(colors) > 1 else ()):
-        where = likeliest == k
+        where = regime == k
         style: dict[str, Any] = {"color": color, "alpha": 0.45 if k else 0.2, "linewidth": 0}
         axes.fill_between(time, 0, where * 1.0, step="mid", transform=axes.get_xaxis_transform(), **style)
-        handles.append(
-            Patch(label=f"Regime {k + 1}{' (calmest)' if k == 0 and model_of(one).calmest_first else ''}", **style)
-        )
-    axes.plot(time, days["returns"], color=INK, linewidth=0.5)
+        handles.append(Patch(label=f"Regime 1 ({first})" if first and not k else f"Regime {k + 1}", **style))
+    axes.plot(time, returns, color=INK, linewidth=0.5)
     axes.set_ylabel("Return")
     time_axis(axes, time)
-    title(axes, "returns and regimes", name)
+    title(axes, "returns and regimes" if handles else "returns", name)
     if handles:
         legend(figure, handles)
     return figure

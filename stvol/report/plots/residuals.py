@@ -146,6 +146,7 @@ def _series(data: Any, asset: Any, lags: int) -> tuple[np.ndarray, str, str]:
     else:
         one, name = choose(as_panel(data).to_xarray(), "asset", asset)
         values, what = one.dropna("time").to_numpy(), "returns"
+        name = "" if name == what else name  # a series without a name of its own
     if reason := unsupported_reason(values, lags):
         raise StvolError(reason)
     return values, what, name

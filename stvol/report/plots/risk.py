@@ -117,10 +117,12 @@ def hit_rates(backtest: xr.Dataset | FilePath, *, figure: Figure | None = None) 
     for axes, level in zip(panels, levels, strict=True):
         values = np.ravel(choose(rates, "level", level)[0])
         axes.hist(values[np.isfinite(values)], bins=25, color=BLUE)
-        axes.axvline(level, color=RED)
-        axes.set(xlabel="Hit rate", ylabel="Series")
+        expected = axes.axvline(level, color=RED, label="Expected hit rate")
+        axes.set(xlabel="Hit rate", ylabel="Number of series")
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.xaxis.set(major_locator=MaxNLocator(4), major_formatter=PercentFormatter(1.0))
         title(axes, f"VaR {percent(level)}")
+    legend(figure, [expected])
     return figure
 
 

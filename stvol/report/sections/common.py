@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from stvol.report.document import Part, Table, cell
+from stvol.workflows.request import model_of
 
 MOST_ROWS = 12
 
@@ -33,6 +34,12 @@ def span(result: xr.Dataset) -> str:
     """Such as ", 2010-01-05 to 2020-05-22", where the result has dates."""
     time = result.indexes.get("time")
     return f", {cell(time[0])} to {cell(time[-1])}" if isinstance(time, pd.DatetimeIndex) else ""
+
+
+def first_regime(result: xr.Dataset) -> str:
+    """Say what makes a regime the first: "calmest", "least correlated", or "" if they keep the order given."""
+    model = model_of(result)
+    return "least correlated" if hasattr(model, "marginal") else "calmest" if model.calmest_first else ""
 
 
 def troubles(result: xr.Dataset) -> list[Part]:

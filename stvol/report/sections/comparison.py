@@ -62,7 +62,7 @@ def _league(result: xr.Dataset) -> list[Part]:
         "DM p-value against the first": at_level["league_dm_pvalue"].sel(model_other=first).round(4),
         "confidence set p-value": at_level["league_mcs_pvalue"],
         "hit rate": at_level["league_hit_rate"],
-        "assets rejected by Kupiec": at_level["league_rejected"],
+        "share rejected by Kupiec": at_level["league_rejected"],
     }
     title = f"League over {result.sizes['asset']:,} assets: {100 * level:g}% quantile loss, relative to {first}"
     return [

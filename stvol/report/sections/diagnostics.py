@@ -14,7 +14,7 @@ NULLS = {
     "ljung_box": "no autocorrelation",
     "ljung_box_squares": "none in the squares",
     "arch_lm": "no ARCH effect",
-    "bds": "independent and alike",
+    "bds": "independent, identically distributed",
     "li_mak": "no ARCH effect left",
     "weighted_li_mak": "no ARCH effect left",
     "pit_uniform": "the model's distribution is right",

@@ -8,7 +8,7 @@ import xarray as xr
 
 from stvol.core.markov import stationary
 from stvol.report.document import Part, Table, cell
-from stvol.report.sections.common import resume_notice, shortened, span, spread, status_counts, troubles
+from stvol.report.sections.common import first_regime, resume_notice, shortened, span, spread, status_counts, troubles
 from stvol.workflows.request import model_of
 
 _MOST_PARAMETERS = 80
@@ -57,7 +57,9 @@ def _one(result: xr.Dataset, label: str) -> list[Part]:
     name = f" for {cell(result['asset'].item())}" if "asset" in result.coords and not result["asset"].ndim else ""
     if status in ("failed", "pending"):
         return [f"{label}{name}: {status}. {message}".strip(), *resume_notice(result)]
-    lines = [f"{label}{name} on {cell(small['nobs'].item())} observations{span(result)}: {status.replace('_', ' ')}"]
+    size = f"{cell(small['nobs'].item())} observations"
+    size += f" of {result.sizes['asset']:,} assets" if "asset" in result.dims else ""
+    lines = [f"{label}{name} on {size}{span(result)}: {status.replace('_', ' ')}"]
     if "filtered_prob" in result and result["filtered_prob"].ndim == 2:
         now = latest(result).iloc[0]
         facts = (
@@ -79,7 +81,7 @@ def _one(result: xr.Dataset, label: str) -> list[Part]:
             f"divergent   DIC {float(result['dic']):,.3f}   WAIC {float(result['waic']):,.3f}"
         )
     found: list[Part] = ["\n".join(lines), shortened("Parameters", estimates, _MOST_PARAMETERS)]
-    order = "calmest first" if model_of(result).calmest_first else "in the order given"
+    order = f"{first} first" if (first := first_regime(result)) else "in the order given"
     found += [Table(f"Regimes, {order}", _regimes(result))] if result.sizes["regime"] > 1 else []
     return found + _calibration(result) + _need_for_regimes(result) + ([message] if message else [])
 

@@ -11,13 +11,14 @@ from stvol.workflows.request import model_of
 from stvol.workflows.spillovers import spillover_tests
 
 _MOST_COLUMNS = 8
+_MOST_VOLATILITIES = 4
 
 
 def parts(result: xr.Dataset) -> list[Part]:
     if "basket" in result.dims:
         return _many(result)
     names, model = asset_names(result), model_of(result)
-    found: list[Part] = [_tomorrow(result["next_covariance"].to_numpy(), names)]
+    found: list[Part] = [_numbering(names), _tomorrow(result["next_covariance"].to_numpy(), names)]
     if "regime_correlation" in result and model.regimes > 1:
         found.append(Table("Within each regime, on average", _by_regime(result, names)))
     if getattr(model, "structure", "") == "full" and len(tests := spillover_table(result)):
@@ -38,9 +39,16 @@ def spillover_table(result: xr.Dataset) -> pd.DataFrame:
     return spillover_tests(result).assign_coords(source=names, target=names).to_dataframe().dropna()
 
 
+def _numbering(names: tuple[str, ...]) -> str:
+    numbered = ", ".join(f"{n} is {cell(name)}" for n, name in enumerate(names[:_MOST_COLUMNS], 1))
+    rest = ", and so on in the order of the data" if len(names) > _MOST_COLUMNS else ""
+    return f"In the names of the parameters, asset {numbered}{rest}."
+
+
 def _tomorrow(covariance: np.ndarray, names: tuple[str, ...]) -> Table:
     volatility = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(volatility, volatility)
+    np.fill_diagonal(correlation, 1.0)
     frame = pd.DataFrame({"volatility": volatility}, index=pd.Index(names, name="asset"))
     if len(names) <= _MOST_COLUMNS:
         matrix = pd.DataFrame(correlation, frame.index, list(names))
@@ -56,7 +64,9 @@ def _by_regime(result: xr.Dataset, names: tuple[str, ...]) -> pd.DataFrame:
     volatility = np.sqrt(
         result["regime_variance"].weighted(weight).mean("time").transpose("asset", "regime").to_numpy()
     )
-    return frame.assign(**{f"volatility of {name}": row for name, row in zip(names[:3], volatility, strict=False)})
+    if count > _MOST_VOLATILITIES:
+        return frame.assign(**{"mean volatility of the assets": volatility.mean(axis=0)})
+    return frame.assign(**{f"volatility of {name}": row for name, row in zip(names, volatility, strict=True)})
 
 
 def _many(result: xr.Dataset) -> list[Part]:
