@@ -82,7 +82,7 @@ Part: TypeAlias = str | Table
 
 def paragraph(text: str) -> str:
     """Return text as HTML."""
-    return "<p>" + escape(text).replace("\n", "<br>") + "</p>"
+    return "<p>" + escape(text).replace("\n", "<br>").replace("   ", "&emsp; ") + "</p>"
 
 
 def cell(value: Any) -> str:

@@ -33,9 +33,8 @@ def parts(result: xr.Dataset) -> list[Part]:
         note = (
             f" The Monte Carlo error of a cumulative VaR is {simulated:.1%} of it at the most." if simulated > 0 else ""
         )
-        found.append(
-            "VaR and ES are returns, in the units of the data; Σ marks those of the sum up to that day." + note
-        )
+        sums = "; Σ marks those of the sum up to that day" if result["horizon"].max() > 1 else ""
+        found.append(f"VaR and ES are returns, in the units of the data{sums}.{note}")
     return found + troubles(result)
 
 
