@@ -11,6 +11,7 @@ NAMES = ["<script>alert(1)</script>", "=1+1", "$x^{$"]
 
 KINDS = ["returns", "series", "panel", "basket", "baskets", "network", "simulation", "forecast", "portfolio_forecast"]
 KINDS += ["backtest", "coverage", "diagnostics", "ranking", "contest", "monte_carlo", "long_memory"]
+KINDS += ["posterior", "network_garch", "risk", "regime_selection", "network_test"]
 
 
 @cache
@@ -39,5 +40,10 @@ def results(folder=None):
     make("ranking", stvol.compare, fit, stvol.fit(GARCH, broken))
     make("contest", stvol.compare, test, stvol.backtest(GARCH, returns, 120))
     make("monte_carlo", stvol.monte_carlo, SWITCHING, SWITCHING_PARAMS, [200, 300], 5, diagnostics=["li_mak"])
+    make("posterior", stvol.fit, GARCH, returns[:, 0], method={"name": "mcmc", "draws": 100})
+    make("network_garch", stvol.fit, stvol.MSNetworkGARCH(), returns)
+    make("risk", stvol.risk, panel(3, 400).assign_coords(asset=NAMES))
+    make("regime_selection", stvol.select_regimes, SWITCHING, returns[:, 0], (1, 2), replications=19)
+    make("network_test", stvol.weights.permutation_test, stvol.MSSpatialARCH(), returns, stvol.weights.rook(1, 3), 3)
     found["long_memory"] = stvol.univariate.long_memory(broken)
     return found | {"coverage": stvol.coverage_tests(test.returns, test.value_at_risk.sel(level=0.05, drop=True), 0.05)}

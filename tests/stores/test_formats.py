@@ -15,7 +15,8 @@ import pytest
 import stvol
 from stvol.io.schema import FORMAT_VERSION
 from stvol.workflows.request import model_of
-from tests.results import KINDS, results
+from tests.examples import SWITCHING, SWITCHING_PARAMS
+from tests.results import KINDS, NAMES, results
 
 HERE = Path(__file__).parent
 
@@ -49,6 +50,15 @@ def test_a_stored_result_opens_whole_and_still_serves(archive, tmp_path):
     if result.attrs["kind"] == "fit" and not result.status.ndim:
         again = stvol.evaluate(model_of(result), result.returns, result, result if "weight" in result else None)
         np.testing.assert_allclose(again.loglik, result.loglik, rtol=1e-9)
+
+
+@pytest.mark.parametrize("archive", sorted(HERE.glob("format_*/simulation.tar.xz")), ids=lambda path: path.parent.name)
+def test_a_simulation_without_messages_can_be_run_again(archive, tmp_path):
+    with tarfile.open(archive) as files:
+        files.extractall(tmp_path, filter="data")
+    with pytest.warns(stvol.StvolWarning, match="blank in its blocks: message"):
+        again = stvol.simulate(SWITCHING, SWITCHING_PARAMS, 160, NAMES, store=tmp_path / "result.zarr")
+    np.testing.assert_array_equal(again.returns, stvol.open_result(tmp_path / "result.nc").returns)
 
 
 def write_missing(target, scratch):
