@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations, product
 from typing import Any
@@ -139,6 +139,19 @@ class ParameterTable:
         """Return a view of the same vector whose `slots` have one row, that of this regime."""
         view = copy.copy(self)
         view.regimes, view._first_regime = 1, regime
+        return view
+
+    def with_resolution(self, resolution: float, *names: str) -> "ParameterTable":
+        """Return a view in which these parameters are searched on a linear scale up to about `resolution`."""
+
+        def changed(entry: Entry) -> Entry:
+            if entry.parameter.name not in names or not (domain := entry.parameter.domain).resolution:
+                return entry
+            domain = replace(domain, resolution=(resolution, domain.resolution[1]))
+            return Entry(replace(entry.parameter, domain=domain), entry.regimes)
+
+        view = copy.copy(self)
+        view.entries = [changed(entry) for entry in self.entries]
         return view
 
     @cached_property

@@ -94,3 +94,6 @@ class Estimator:
 
     def argmax(self, problem: LikelihoodProblem, warm: WarmStart | None = None) -> Estimate:
         return ml.estimate(problem, self.settings, warm, rough=True)
+
+    def with_hessians(self, problem: LikelihoodProblem, warm: WarmStart) -> WarmStart:
+        return ml.with_hessians(problem, warm)

@@ -59,6 +59,7 @@ class _Options(Frame):
     max_evaluations: Ints1  # for each start
     prune_starts: Ints1  # whether to abandon a start that has merged with a better one, or has levelled off below it
     prune_slow_starts: Ints1  # whether also to abandon one that is far behind and improving slowly
+    tolerance_factor: Floats1  # multiplies the tolerances of convergence
 
 
 class _Search(Frame):
@@ -123,7 +124,8 @@ def _aim(s: _Search, lane: int, best: float) -> int:
         )
     state.predicted_gain[lane], state.length[lane] = predicted_gain, _LONGEST_MOVE / longest
     state.quiet[lane] = state.quiet[lane] + 1 if predicted_gain < _NEARLY_DONE else 0
-    if predicted_gain < _TOLERANCE and (steepest < _FLAT_GRADIENT or predicted_gain < 1e-4 * _TOLERANCE):
+    tolerance, flat = _TOLERANCE * s.options.tolerance_factor[0], _FLAT_GRADIENT * s.options.tolerance_factor[0]
+    if predicted_gain < tolerance and (steepest < flat or predicted_gain < 1e-4 * tolerance):
         return CONVERGED
     hopeless = state.quiet[lane] >= 2 and s.values[start] < best - _LARGE_DEFICIT
     return PRUNED if s.options.prune_starts[0] and (hopeless or _has_merged(s, start)) else RUNNING
@@ -133,7 +135,7 @@ def _aim(s: _Search, lane: int, best: float) -> int:
 def _advance(s: _Search, lane: int, best: float) -> int:
     """Accept or shorten the step just tried in one lane."""
     state, start, size = s.lanes, s.lanes.start[lane], s.lower.shape[0]
-    value, gradient = s.trial_value[lane], state.gradient[lane]
+    value, gradient, tolerance = s.trial_value[lane], state.gradient[lane], _TOLERANCE * s.options.tolerance_factor[0]
     for i in range(size):
         if not math.isfinite(s.trial_gradient[i, lane]):
             value = math.nan
@@ -152,12 +154,12 @@ def _advance(s: _Search, lane: int, best: float) -> int:
             update_curvature(s.curvatures[start], s.step, s.scratch.other, s.scratch.vector)
     elif first:
         return UNDEFINED
-    elif hoped > 0.01 * _TOLERANCE:
+    elif hoped > 0.01 * tolerance:
         state.length[lane] *= max(0.5 * hoped / (hoped - rise), 0.1) if math.isfinite(rise) else 0.25
         return RUNNING
-    elif state.predicted_gain[lane] < _TOLERANCE:
+    elif state.predicted_gain[lane] < tolerance:
         return CONVERGED
-    elif s.values[start] < state.restarted_at[lane] + 100 * _TOLERANCE:
+    elif s.values[start] < state.restarted_at[lane] + 100 * tolerance:
         return CONVERGED if state.predicted_gain[lane] < _STALLED_GAIN else STALLED
     else:
         state.restarted_at[lane] = s.values[start]
@@ -222,6 +224,7 @@ class MultistartBFGS:
     def __init__(self, objective: Objective, coordinates: ParameterTransform | None = None) -> None:
         self._loglik = objective.loglik
         self.coordinates = coordinates or ParameterTransform(objective)
+        self.tolerance_factor = np.ones(1)  # see `LikelihoodProblem.tolerance_factor`
         self._frame = self._allocate(WIDTH)
 
     def maximize(
@@ -270,7 +273,7 @@ class MultistartBFGS:
             curvatures=np.zeros((count, size, size)),
             evaluations=integers(count),
             initial=np.zeros((size, size)),
-            options=_Options(integers(1), integers(1), integers(1), integers(1), integers(1)),
+            options=_Options(integers(1), integers(1), integers(1), integers(1), integers(1), self.tolerance_factor),
             lanes=_Lanes(
                 integers(WIDTH), vectors[0], vectors[1], numbers[0], numbers[1], integers(WIDTH), *numbers[2:]
             ),

@@ -69,6 +69,7 @@ def estimate(
     problem.check_estimable()
     transform = _tools(objective).search.coordinates
     transform.set_scales(problem.scales)
+    _tools(objective).search.tolerance_factor[0] = problem.tolerance_factor
     optima = _ranked(_search(problem, settings, warm))
     optimum = _best_invertible(problem, optima) if problem.may_be_noninvertible else optima[0]
     polishing = not rough and (warm is None or warm.curvature is None or settings.errors != "none")
@@ -223,7 +224,7 @@ def _polish(problem: LikelihoodProblem, optimum: _Optimum) -> tuple[_Optimum, He
         local = _local(problem, optimum.point)
         inverse = invert(local.information)
         step = inverse.matrix @ local.gradient
-        if abs(step @ local.gradient) < _NEWTON_REACH and optimum.converged:
+        if abs(step @ local.gradient) < _NEWTON_REACH * problem.tolerance_factor and optimum.converged:
             point = optimum.point.copy()
             point[local.free] += step
             if ((point >= transform.lower) & (point <= transform.upper)).all() and np.abs(step).max(initial=0.0) < 0.05:
@@ -231,10 +232,7 @@ def _polish(problem: LikelihoodProblem, optimum: _Optimum) -> tuple[_Optimum, He
             break
         if attempt == _POLISH_ROUNDS or not np.isfinite(local.information).all():
             break
-        values, vectors = np.linalg.eigh(local.information)
-        guess = np.diag(optimum.curvature.diagonal())
-        guess[np.ix_(local.free, local.free)] = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
-        further = _ranked(_maximize(objective, optimum.point[None], guess))[0]
+        further = _ranked(_maximize(objective, optimum.point[None], _bfgs_matrix(local, optimum.curvature)))[0]
         if np.array_equal(further.point, optimum.point):
             optimum = further
             break
@@ -247,6 +245,29 @@ def _polish(problem: LikelihoodProblem, optimum: _Optimum) -> tuple[_Optimum, He
         local = _local(problem, held.point)
         return held, local, invert(local.information)
     return optimum, local, inverse
+
+
+def _bfgs_matrix(local: HessianAndScores, earlier: np.ndarray) -> np.ndarray:
+    """Return minus the Hessian, made positive definite. Coordinates at a bound keep their `earlier` curvature."""
+    if not np.isfinite(local.information).all():
+        return earlier
+    values, vectors = np.linalg.eigh(local.information)
+    matrix = np.diag(earlier.diagonal())
+    matrix[np.ix_(local.free, local.free)] = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
+    return matrix
+
+
+def with_hessians(problem: LikelihoodProblem, warm: WarmStart) -> WarmStart:
+    """Replace the BFGS matrices of a fit's optima by their Hessians, from which a search needs far fewer steps."""
+    transform = _tools(problem.objective).search.coordinates
+    transform.set_scales(problem.scales)
+
+    def hessian(theta: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        return _bfgs_matrix(_local(problem, transform.points(theta[None])[0]), earlier)
+
+    assert warm.curvature is not None
+    rivals = tuple((theta, hessian(theta, matrix)) for theta, matrix in warm.rivals)
+    return warm._replace(curvature=hessian(warm.theta, warm.curvature), rivals=rivals)
 
 
 def _among_cusps(problem: LikelihoodProblem, optimum: _Optimum) -> _Optimum:

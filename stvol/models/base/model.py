@@ -63,6 +63,9 @@ class EstimatorProtocol(Protocol):
     def argmax(self, problem: LikelihoodProblem, warm: WarmStart | None = None) -> Estimate:
         """Maximise the likelihood cheaply: no Newton step, no standard errors, and regimes in any order."""
 
+    def with_hessians(self, problem: LikelihoodProblem, warm: WarmStart) -> WarmStart:
+        """Replace the BFGS matrices that `argmax` found on this problem by the Hessians."""
+
     def join_steps(self, model: "Model", sample: Sample, theta: np.ndarray) -> FitRecord:
         """Evaluate the whole model at estimates that were made in steps, or raise EstimationError."""
 

@@ -114,6 +114,7 @@ class LikelihoodProblem(Problem):
     may_be_noninvertible = False  # whether the filter can fail to forget its start, as EGARCH's can
     has_cusps = False  # whether the likelihood can have cusps, as it has under a GED with a small shape
     prune_slow_starts = False  # whether to abandon a start that is far behind and improving slowly
+    tolerance_factor = 1.0  # widens the optimiser's tolerances, which rounding defeats in a sum of millions
     loglik_lower_bound = -np.inf  # the log-likelihood of a nested model, below which no fit may end
 
     @property

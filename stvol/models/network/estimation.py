@@ -1,6 +1,8 @@
 """Fitting the network model: many starts on a subsample of the assets, then the best optima on all of them."""
 
 from collections.abc import Iterator
+from copy import copy
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,10 +20,12 @@ from stvol.models.univariate.starts import unit_starts
 _SUBSAMPLE = 32  # assets
 _SECOND_SUBSAMPLE, _LARGE = 256, 1000  # a large panel drops the rival optima on a second subsample, which is cheaper
 _STARTS_PER_REGIME = 8
+_RETURNS_AT_FULL_PRECISION = 100_000
 _CELLS_PER_PARAMETER = 10
 _FEWEST_DAYS = 30
 _USUAL_DEVIATION = 1.4  # of a daily return, in units of its mean absolute value
 _START_SPILLOVER = 0.02
+_LINEAR_UP_TO = 10.0
 
 
 class PooledLikelihood(LikelihoodProblem):
@@ -35,12 +39,24 @@ class PooledLikelihood(LikelihoodProblem):
     ) -> None:
         self.spec, self._examples, self._constant = spec, examples, constant
         self.nobs, self.default_starts, self.scales = nobs, starts, np.array([_USUAL_DEVIATION, 1.0])
+        self.tolerance_factor = max(nobs / _RETURNS_AT_FULL_PRECISION, 1.0)
         self.has_cusps = spec.distribution.base.has_cusp
 
         def evaluate(thetas: np.ndarray, wants_daily: bool) -> list[BlockSum]:
             return blocks.map(block_sum, spec, thetas, wants_daily)
 
         self.objective, self.callback = pooled_objective(spec, examples.returns.shape[1], evaluate)
+
+    def on_linear_scale(self) -> "PooledLikelihood":
+        """Return a view whose search moves omega and the spillover on a linear scale, and not a logarithmic one.
+
+        The mean fall of very many assets can be nearly constant, so that the data fix little but the sum of the two.
+        On the usual scale that ridge is curved, and following it takes several times as many steps.
+        """
+        view = copy(self)
+        view.objective = self.objective.seen_through(self.table.with_resolution(_LINEAR_UP_TO, "omega", "spillover"))
+        view.objective.scratch = {}
+        return view
 
     def check_estimable(self) -> None:
         """`estimate` has checked the panel."""
@@ -81,6 +97,11 @@ def whole_likelihood(spec: UnivariateSpec, panel: BlockedPanel, examples: AssetB
     return problem
 
 
+def _pilot(spec: UnivariateSpec, subsample: list[AssetBlock], starts: int) -> PooledLikelihood:
+    nobs = sum(int((~np.isnan(block.returns)).sum()) for block in subsample)
+    return PooledLikelihood(spec, LocalBlocks(subsample), subsample[0], nobs, 0.0, starts)
+
+
 def estimate(
     spec: UnivariateSpec, panel: BlockedPanel, estimator: EstimatorProtocol, warm: WarmStart | None
 ) -> Estimate:
@@ -92,19 +113,22 @@ def estimate(
             f"{_FEWEST_DAYS} and {needed}."
         )
     subsample, starts = panel.subsample(_SUBSAMPLE), max(_STARTS_PER_REGIME * (spec.table.regimes - 1), 4)
-    small = len(panel.scales) <= _SUBSAMPLE
-    problems = [whole := whole_likelihood(spec, panel, subsample[0], starts if small else 0)]
+    small, large = len(panel.scales) <= _SUBSAMPLE, len(panel.scales) > _LARGE
+    stages = [whole_likelihood(spec, panel, subsample[0], starts if small else 0)]
+    if not small and warm is None and spec.table.free_count:
+        second = [_pilot(spec, panel.subsample(_SECOND_SUBSAMPLE), 0)] if large else []
+        stages = [_pilot(spec, subsample, starts), *second, *stages]
+
+    def refining(problem: PooledLikelihood) -> PooledLikelihood:
+        return problem.on_linear_scale() if large and not estimator.bayesian else problem
+
     try:
-        if not small and warm is None and spec.table.free_count:
-            for part in (subsample, *([panel.subsample(_SECOND_SUBSAMPLE)] if len(panel.scales) > _LARGE else [])):
-                nobs = sum(int((~np.isnan(block.returns)).sum()) for block in part)
-                pilot = PooledLikelihood(spec, LocalBlocks(part), part[0], nobs, 0.0, 0 if warm else starts)
-                problems.append(pilot)
-                found = estimator.argmax(pilot, warm and _scaled_up(warm, nobs / panel.nobs))
-                warm = _scaled_up(found.warm, panel.nobs / nobs)
-        record, warm = estimator.solve(whole, warm)
+        for pilot, following in pairwise(stages):
+            found = estimator.argmax(pilot if warm is None else refining(pilot), warm).warm
+            warm = _scaled_up(estimator.with_hessians(refining(pilot), found), following.nobs / pilot.nobs)
+        record, warm = estimator.solve(refining(stages[-1]), warm)
     finally:
-        for problem in problems:
+        for problem in stages:
             problem.callback.check()
     if "influence" in record:
         record |= _with_estimated_scales(spec, panel, record, estimator)
