@@ -52,6 +52,20 @@ def infer(log_density: np.ndarray, transition: np.ndarray, initial: np.ndarray |
     return Inference(daily, predicted, filtered, smoothed, state)
 
 
+def look_back(predicted: np.ndarray, filtered: np.ndarray, transition: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the smoothed probabilities and the most likely path from the filter's probabilities (day, regime) alone.
+
+    A day's densities are proportional to filtered / predicted, and the path depends only on their proportions.
+    """
+    if len(transition) == 1:
+        return filtered, np.zeros(len(filtered), dtype=np.int64)
+    transition = np.ascontiguousarray(transition)[None]
+    with np.errstate(divide="ignore"):
+        log_density = np.log(filtered / np.maximum(predicted, np.finfo(float).tiny))
+        state = viterbi(log_density, np.log(transition), np.log(predicted[0]))
+    return smooth(predicted, filtered, transition), state
+
+
 @kernel
 def hamilton_filter(
     log_density: np.ndarray, transition: np.ndarray, initial: np.ndarray

@@ -4,7 +4,7 @@ A key of `FitRecord` that is annotated with a `Variable` can be stored in a fit.
 dimensions, description and storage type all come from here.
 """
 
-from typing import Annotated, Literal, TypeAlias, TypedDict, get_type_hints
+from typing import Annotated, Any, Literal, TypeAlias, TypedDict, get_type_hints
 
 import numpy as np
 
@@ -169,6 +169,8 @@ class FitRecord(TypedDict, total=False):
     regime_order_key: np.ndarray  # (regime,)
     collapsed: bool  # whether a regime's covariance is singular
     least_sigma2: float
+    days_traded: np.ndarray  # (asset,)
+    longest_gap: np.ndarray  # (asset,): in days without a return
     common_variance_ratio: float  # of the day's mean residual, over what independent residuals would give
     residual_pvalues: dict[str, float]  # of a Monte Carlo study's diagnostic tests
 
@@ -206,6 +208,12 @@ def failure(message: str) -> FitRecord:
 def verdict(record: FitRecord) -> FitRecord:
     """Return what a step's record says of its own success, for the record of the whole model."""
     return {"status": record["status"], "message": record["message"], "degenerate": record.get("degenerate", False)}
+
+
+def criteria(loglik: Any, parameters: int, nobs: Any) -> FitRecord:
+    """Return the log-likelihood with its information criteria and number of observations, of one or more fits."""
+    aic, bic = 2 * parameters - 2 * loglik, parameters * np.log(nobs) - 2 * loglik
+    return {"loglik": loglik, "aic": aic, "bic": bic, "nobs": nobs}
 
 
 def with_notes(record: FitRecord, *notes: str) -> FitRecord:

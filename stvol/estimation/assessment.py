@@ -25,7 +25,7 @@ def assess(model: Model, sample: Sample, record: FitRecord, estimator: Estimator
         return record
     if record.get("bounded_days", 0) > record["nobs"] / 2:
         return failure("The recursion diverges at these parameters: on most days the variance is held at a bound.")
-    cautions = [sample.note, *model.cautions(sample, record), _empty_regimes(record)]
+    cautions = [sample.note, *model.cautions(sample, record), empty_regimes(record)]
     if len(sample.returns):  # an out-of-core fit holds only sufficient statistics
         record = record | calibration(_pit(model, sample, record), sample.returns)
         days = (~np.isnan(record["pit"])).sum(axis=0)
@@ -81,7 +81,7 @@ def miscalibration(rates: np.ndarray, zeros: np.ndarray, days: np.ndarray, asset
     return notes
 
 
-def _empty_regimes(record: FitRecord) -> str:
+def empty_regimes(record: FitRecord) -> str:
     if (regimes := len(record["transition"])) == 1:
         return ""
     days = np.nansum(np.ascontiguousarray(record["smoothed_prob"].reshape(-1, regimes).T), axis=1)

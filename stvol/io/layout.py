@@ -32,7 +32,7 @@ def prepare(
     """
     metadata = store.metadata()
     if metadata is None:
-        _create(store, schema, chunks, marks)
+        create(store, schema, _variable_arrays(schema, schema.variables, chunks), marks)
         return dict(chunks)
     check_same_job(metadata.attrs, schema, store)
     missing = [name for name in schema.variables if name not in metadata.arrays]
@@ -50,6 +50,19 @@ def prepare(
     if grows and metadata.nodes[grows]["shape"][0] < schema.sizes[grows]:
         _grow(store, metadata, schema, grows)
     return dict(chunks)
+
+
+def create(store: Store, schema: ResultSchema, variables: Mapping[str, Any], marks: Mapping[str, str]) -> None:
+    """Empty a locked store, and lay it out. `variables` holds the zarr metadata of those that are yet to be written."""
+    known = _known_arrays(schema)
+    nodes = dict(variables) | {name: node for name, (node, _) in known.items()}
+    attrs = schema.all_attrs
+    store.clear()
+    with store.batch() as batch:
+        for name, node in nodes.items():
+            _put_array(batch, name, node, known[name][1] if name in known else None)
+    Metadata(attrs, nodes, {**marks, **dict.fromkeys(known, ALWAYS)}, list(attrs)).commit(store)
+    store.delete(LAYING_OUT)
 
 
 def reopen(store: Store, marks: Iterable[str], regions: Iterable[Region]) -> None:
@@ -112,18 +125,6 @@ def _set_finished(store: Store, metadata: Metadata, finished: bool) -> None:
     if metadata.marks is not None and metadata.finished != finished:
         metadata.finished = finished
         metadata.commit(store)
-
-
-def _create(store: Store, schema: ResultSchema, chunks: Mapping[str, int], marks: Mapping[str, str]) -> None:
-    known = _known_arrays(schema)
-    nodes = _variable_arrays(schema, schema.variables, chunks) | {name: node for name, (node, _) in known.items()}
-    attrs = schema.all_attrs
-    store.clear()
-    with store.batch() as batch:
-        for name, node in nodes.items():
-            _put_array(batch, name, node, known[name][1] if name in known else None)
-    Metadata(attrs, nodes, {**marks, **dict.fromkeys(known, ALWAYS)}, list(attrs)).commit(store)
-    store.delete(LAYING_OUT)
 
 
 def _repair(store: Store, metadata: Metadata, schema: ResultSchema, marks: Mapping[str, str]) -> None:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from stvol.errors import StvolError
 from stvol.io.chunk_codec import ChunkCodec
-from stvol.io.chunks import Chunks, whole_chunks
+from stvol.io.chunks import Chunk, Chunks, whole_chunks
 from stvol.io.location import PRIVATE, UNFINISHED, Batch, Location
 from stvol.io.metadata import LAYING_OUT, MANIFEST, ROOT, Metadata, damaged, parsed, read_metadata
 from stvol.io.schema import Arrays, Region, Shapes
@@ -103,22 +103,11 @@ class Store(Location):
         chunks, loaded = Chunks(self, self.existing_metadata()), result.copy()
         for name in names:
             variable, array = loaded.variables[name], chunks.metadata.nodes[name]
-            codec, parts = (
-                ChunkCodec.of(array),
-                whole_chunks(name, array, (slice(None),) * variable.ndim, variable.shape),
-            )
-            if codec is None or parts is None or array["attributes"] != variable.attrs:  # xarray has decoded it
+            fits = list(variable.shape) == array["shape"] and array["attributes"] == variable.attrs
+            if fits and ChunkCodec.of(array):
+                variable.data = read_chunks(chunks, name, {}).astype(variable.dtype, copy=False)
+            else:  # xarray has decoded it, or another program wrote it
                 variable.load()
-                continue
-            values = np.empty(variable.shape, variable.dtype)
-            for chunk, cells in parts.items():
-                with self.explaining_errors():
-                    contents, fault = chunks.read(chunk)
-                if fault:
-                    raise damaged(self, fault)
-                part = values[cells]
-                part[...] = codec.decode(contents)[tuple(map(slice, part.shape))]
-            variable.data = values
         return loaded
 
     def clear(self) -> None:
@@ -157,3 +146,26 @@ class Store(Location):
                 if name.startswith(UNFINISHED):
                     with suppress(FileNotFoundError):
                         os.remove(os.path.join(parent, name))
+
+
+def intact(chunks: Chunks, chunk: Chunk) -> bytes | None:
+    """Return the bytes of a chunk, or raise an error if it is damaged."""
+    with chunks.store.explaining_errors():
+        contents, fault = chunks.read(chunk)
+    if fault:
+        raise damaged(chunks.store, fault)
+    return contents
+
+
+def read_chunks(chunks: Chunks, name: str, region: Region) -> np.ndarray:
+    """Read a region that consists of whole chunks, from an array that has a `ChunkCodec`."""
+    array = chunks.metadata.nodes[name]
+    index = Shapes.index(tuple(array.get("dimension_names") or ()), region)
+    shape = tuple(len(range(size)[part]) for part, size in zip(index, array["shape"], strict=True))
+    codec, parts = ChunkCodec.of(array), whole_chunks(name, array, index, shape)
+    assert codec is not None and parts is not None
+    values = np.empty(shape, codec.dtype)
+    for chunk, cells in parts.items():
+        part = values[cells]
+        part[...] = codec.decode(intact(chunks, chunk))[tuple(map(slice, part.shape))]
+    return values

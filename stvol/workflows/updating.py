@@ -18,12 +18,13 @@ from stvol.estimation.settings import Settings
 from stvol.io.panel import Panel, as_panel
 from stvol.io.reading import read_returns
 from stvol.io.replacement import replacing
-from stvol.io.results import as_result, open_result
+from stvol.io.results import as_result, is_netcdf, open_result
 from stvol.io.store import Store
 from stvol.io.time.style import day_text
 from stvol.workflows.adapters import adapter_for
 from stvol.workflows.arguments import ExogLike, FilePath, ReturnsLike
 from stvol.workflows.fitting import returns_panel, run_fit
+from stvol.workflows.history import extension
 from stvol.workflows.history.findings import carried, inherited
 from stvol.workflows.history.merging import merged
 from stvol.workflows.history.placing import placed
@@ -47,7 +48,9 @@ def update(
     values and any fixed effects. A value that the fit lacks is filled in. A value that it has is kept, with a warning
     if the new one differs. Skipped days and a changed time zone also draw a warning.
 
-    If ``store=`` is where the fit is stored, the new fit replaces it once it is complete.
+    If ``store=`` is where the fit is stored, the new fit replaces it once it is complete. There, and in memory, a
+    network GARCH or a short-memory MS-GARCH with a constant mean is filtered over the new days alone, which
+    changes the result only by rounding.
 
     Parameters
     ----------
@@ -86,17 +89,23 @@ def update(
     if fit.attrs["kind"] != "fit" or (fit["status"] == "pending").any():
         raise StvolError("update needs a fit that is finished.")
     request = _request(fit, returns, exog, how, bool(refit))
+    adapter = adapter_for(request.model)
+    continuation = adapter.continuation(request, fit) if extension.only_adds_days(fit, request) else None
     if how.store is None:
+        if continuation and (updated := extension.in_memory(fit, request, continuation)) is not None:
+            return updated
         updated = run_fit(request)
         found = {} if refit else carried(fit, updated)
         return updated.assign({name: updated[name].copy(data=values) for name, values in found.items()})
     target, origin = Store.at(how.store), source or fit.encoding.get("source")
     in_place = origin is not None and Store.at(str(origin)).same_as(target)
     with replacing(target) as working:
-        how = replace(how, store=working.url, overwrite=in_place or how.overwrite)
-        updated = run_fit(replace(request, execution=how))
-        if not refit:
-            amend(working, updated, carried(fit, _loaded(updated, as_stored=True, returns=False)))
+        appendable = in_place and source is not None and not is_netcdf(target.url)
+        if not (continuation and appendable and extension.into_draft(fit, request, continuation, target)):
+            how = replace(how, store=working.url, overwrite=in_place or how.overwrite)
+            updated = run_fit(replace(request, execution=how))
+            if not refit:
+                amend(working, updated, carried(fit, _loaded(updated, as_stored=True, returns=False)))
     return open_result(target.url)
 
 

@@ -14,6 +14,15 @@ from tests.examples import GARCH, SWITCHING, panel
 RETURNS = panel(3)
 
 
+def assert_same(found, expected, model):
+    """Exactly, except that a filter which continues from the stored variances rounds differently from a new one."""
+    if isinstance(model, stvol.MSGARCH | stvol.MSNetworkGARCH):
+        xr.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
+    else:
+        xr.testing.assert_equal(found, expected)
+    assert found.attrs == expected.attrs
+
+
 @pytest.mark.parametrize("first", [0, 340, 350])
 @pytest.mark.parametrize(
     ("model", "weights"), [(SWITCHING, None), (stvol.MSCCC(regimes=1), None), (stvol.MSSpatialARCH(), 1 - np.eye(3))]
@@ -21,7 +30,7 @@ RETURNS = panel(3)
 def test_update_equals_evaluating_or_fitting_the_whole_history(model, weights, first):
     old = stvol.fit(model, RETURNS[:350], weights, seed=3)
     new = stvol.update(old, RETURNS[first:, ::-1])
-    xr.testing.assert_equal(new.variance, stvol.evaluate(model, RETURNS, old, weights).variance)
+    assert_same(new.variance, stvol.evaluate(model, RETURNS, old, weights).variance, model)
     xr.testing.assert_equal(new.std_error, old.std_error)
     again = stvol.update(new, RETURNS[-1:], refit=True)
     xr.testing.assert_equal(again, stvol.fit(model, RETURNS, weights, seed=3))
@@ -102,10 +111,10 @@ def test_any_sequence_of_updates_equals_one_pass(family, deliveries):
         days.iloc[-1, [n for n in range(3) if late >> n & 1 and days.index[-1] > TABLE.index[379]]] = np.nan
         result = stvol.update(result, days)
     result = stvol.update(result, HOLIDAYS[380:])
-    xr.testing.assert_identical(result, stvol.update(fitted(family), HOLIDAYS))
+    assert_same(result, stvol.update(fitted(family), HOLIDAYS), model)
     once = stvol.evaluate(model, HOLIDAYS, fitted(family), **options)
     for name in ("variance", "filtered_prob", "loglik"):
-        xr.testing.assert_equal(result[name], once[name])
+        assert_same(result[name], once[name], model)
 
 
 @pytest.mark.parametrize("family", WITH_PATHS)
@@ -173,7 +182,7 @@ def test_an_undated_history_is_not_appended_to_itself(first, change):
 def test_skipped_days_are_reported_and_can_follow_later():
     with pytest.warns(stvol.StvolWarning, match="skip 2020-05-05, 2020-05-06"):
         gapped = stvol.update(evaluated(TABLE[:350]), TABLE[352:])
-    xr.testing.assert_equal(stvol.update(gapped, TABLE[350:352]), stvol.update(evaluated(TABLE[:350]), TABLE[350:]))
+    assert_same(stvol.update(gapped, TABLE[350:352]), stvol.update(evaluated(TABLE[:350]), TABLE[350:]), GARCH)
     closed = TABLE.drop(pd.to_datetime(["2019-04-19", "2020-04-10", "2019-05-27", "2020-05-25"]))
     for holiday in ("2020-04-10", "2020-05-25"):  # Good Friday, and the last Monday of May
         assert stvol.update(evaluated(closed[:holiday]), closed[holiday:]).sizes["time"] == len(closed)

@@ -10,7 +10,7 @@ import numpy as np
 
 from stvol.core.domains import LOCATION
 from stvol.core.objective import Objective
-from stvol.core.records import FitRecord, with_notes
+from stvol.core.records import FitRecord, criteria, with_notes
 from stvol.errors import listing
 from stvol.estimation.covariance import Inverse, invert, masked_errors, parameter_covariance
 from stvol.estimation.hessian import HessianAndScores, NumericalHessian
@@ -91,8 +91,7 @@ def evaluate(problem: Problem, theta: np.ndarray) -> FitRecord:
         record = problem.filter(theta)
     if not math.isfinite(record["loglik"]):
         raise EstimationError("The likelihood is not finite at these parameters: the recursion diverges.")
-    deviance, size = -2 * record["loglik"], problem.table.free_count + problem.profiled
-    record |= {"aic": deviance + 2 * size, "bic": deviance + size * math.log(problem.nobs), "nobs": problem.nobs}
+    record |= criteria(record["loglik"], problem.table.free_count + problem.profiled, problem.nobs)
     return record | {"params": theta, "std_error": np.full(len(theta), np.nan), "status": "ok", "message": ""}
 
 

@@ -5,7 +5,7 @@ term is twice the weighted mean of the previous day's falls. An asset that did n
 up to RECENT_DAYS days, and after that the weights are shared among the others.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ from stvol.models.univariate.presample import backcast
 
 RECENT_DAYS = 10
 _SHORT_HISTORY = 20  # days; with fewer, the panel's median scale makes up the rest
-_USUAL_SQUARE = 2.0  # the mean square of a daily return, in units of its mean absolute value
+USUAL_SQUARE = 2.0  # the mean square of a daily return, in units of its mean absolute value
 _FEWEST_IN_A_BLOCK = 16
 _MOST_BLOCKS = 128
 
@@ -82,7 +82,7 @@ def market_sums(returns: np.ndarray, scales: np.ndarray, power: float) -> np.nda
 
 def market_term(sums: np.ndarray, power: float) -> np.ndarray:
     """Return the spillover term (1, day + 1) under equal weights. With no fall to go on, it takes its usual value."""
-    usual = _USUAL_SQUARE ** (power - 1)
+    usual = USUAL_SQUARE ** (power - 1)
     return np.append(usual, np.where(sums[1] > 0, 2 * sums[0] / np.maximum(sums[1], 1), usual))[None]
 
 
@@ -94,13 +94,22 @@ def network_term(scaled: np.ndarray, weights: sparse.csr_array, market: np.ndarr
     return term * weights.sum(axis=1)[:, None]
 
 
+def last_terms(
+    returns: Any, scales: np.ndarray, weights: sparse.csr_array | None, power: float, days: int
+) -> np.ndarray:
+    """Return the spillover term on the last `days` days of a panel and on the day after, from its last rows alone."""
+    recent = np.asarray(returns[-(days + RECENT_DAYS + 1) :])
+    term = market_term(market_sums(recent, scales, power), power)
+    return (term if weights is None else network_term(recent / scales, weights, term, power))[:, -(days + 1) :]
+
+
 def make_block(returns: np.ndarray, scales: np.ndarray, term: np.ndarray, known: EstimationSample) -> AssetBlock:
     """`returns` is (day, asset), and `term` has a row for each of these assets or one for all."""
     scaled = np.ascontiguousarray(returns.T) / scales[:, None]
-    presample = np.full(len(scaled), _USUAL_SQUARE)
+    presample = np.full(len(scaled), USUAL_SQUARE)
     for n, series in enumerate(_estimation_returns(returns, known) / scales[:, None]):
         if len(traded := series[~np.isnan(series)]) >= _SHORT_HISTORY:
-            presample[n] = backcast(traded) or _USUAL_SQUARE
+            presample[n] = backcast(traded) or USUAL_SQUARE
     return AssetBlock(
         scaled, np.ascontiguousarray(term[None]), presample, (np.abs(scaled) > 0).any(axis=1).astype(np.int64)
     )

@@ -167,18 +167,20 @@ def _with_estimated_scales(
     return standard_errors(sum_covariance(influence, estimator.hac), np.isnan(record["std_error"]))
 
 
-def cautions(panel: BlockedPanel, record: FitRecord, assets: tuple[str, ...]) -> FitRecord:
-    """Add what a user should know of the assets that have too little data."""
+def cautions(
+    assets: tuple[str, ...], constant: np.ndarray, days_traded: np.ndarray, longest_gap: np.ndarray
+) -> list[str]:
+    """Return what a user should know of the assets that have too little data."""
     names, notes = np.array(assets), []
-    if panel.constant.any():
+    if constant.any():
         notes.append(
-            f"The returns of {listing(names[panel.constant])} are all zero, so they are left out of the likelihood, "
+            f"The returns of {listing(names[constant])} are all zero, so they are left out of the likelihood, "
             "and their scale is the panel's median."
         )
-    if (short := ~panel.constant & (panel.days_traded < 20)).any():
+    if (short := ~constant & (days_traded < 20)).any():
         notes.append(f"{listing(names[short])}: fewer than 20 returns, so the scale is partly the panel's median.")
-    if (gapped := panel.longest_gap > RECENT_DAYS).any():
+    if (gapped := longest_gap > RECENT_DAYS).any():
         notes.append(
             f"{listing(names[gapped])}: a gap of over {RECENT_DAYS} days, whose return counts as that of one day."
         )
-    return with_cautions(record, *notes)
+    return notes

@@ -8,7 +8,8 @@ from stvol.core import markov
 from stvol.core.mixture import Mixture
 from stvol.core.records import FitRecord
 from stvol.models.network.blocks import AssetBlock
-from stvol.models.network.likelihood import asset_loader, thread_likelihood
+from stvol.models.network.likelihood import asset_loader
+from stvol.models.univariate.likelihood import thread_likelihood
 from stvol.models.univariate.spec import UnivariateSpec
 
 PATHS = (

@@ -5,7 +5,6 @@ result is therefore the same wherever, and by however many workers, the blocks a
 """
 
 import copy
-import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,11 +16,8 @@ from stvol.core.simd.frames import Floats1, Floats2, Floats3, Frame, Ints1, Lane
 from stvol.core.simd.jit import inline
 from stvol.core.simd.steps import Step, run, stage
 from stvol.models.network.blocks import AssetBlock
-from stvol.models.univariate.likelihood import UnivariateLikelihood
+from stvol.models.univariate.likelihood import UnivariateLikelihood, thread_likelihood
 from stvol.models.univariate.spec import UnivariateSpec
-
-_KEPT_LIKELIHOODS = 4
-_threads = threading.local()
 
 
 class _Assets(Frame):
@@ -87,16 +83,6 @@ class BlockSum(NamedTuple):
     total: np.ndarray
     gradient: np.ndarray
     daily: np.ndarray
-
-
-def thread_likelihood(spec: UnivariateSpec, days: int) -> UnivariateLikelihood:
-    """Return this thread's buffers for the model, with room for `days` days and one more."""
-    kept: dict[UnivariateSpec, UnivariateLikelihood] = _threads.__dict__.setdefault("likelihoods", {})
-    if spec not in kept or kept[spec].capacity <= days:
-        kept[spec] = UnivariateLikelihood(spec, days + 1 + days // 8)
-    if len(kept) > _KEPT_LIKELIHOODS:
-        del kept[next(other for other in kept if other is not spec)]
-    return kept[spec]
 
 
 def asset_loader(likelihood: UnivariateLikelihood, block: AssetBlock) -> Step:

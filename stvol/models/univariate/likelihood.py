@@ -1,5 +1,7 @@
 """The likelihood as a chain of stages: mean, variances, densities and Markov filter, then their adjoints."""
 
+import threading
+
 import numpy as np
 
 from stvol.core.moments import moments_step
@@ -16,6 +18,8 @@ from stvol.models.univariate.variance_kernels import premium_step
 from stvol.models.univariate.variance_stage import DailyArrays, LongMemory, MixedVariances, ShortMemory, VarianceStage
 
 _STAGES: dict[str, type[VarianceStage]] = {"short": ShortMemory, "fractional": LongMemory, "truncated": TruncatedMemory}
+_KEPT_LIKELIHOODS = 4
+_threads = threading.local()
 
 
 class UnivariateLikelihood:
@@ -73,3 +77,13 @@ class UnivariateLikelihood:
         if self._chain is None or not self.spec.exog_spec.stay:
             return self.spec.table.transition(theta)[None]
         return np.ascontiguousarray(self._chain.transition[start:stop, ..., 0])
+
+
+def thread_likelihood(spec: UnivariateSpec, days: int) -> UnivariateLikelihood:
+    """Return this thread's buffers for the model, with room for `days` days and one more."""
+    kept: dict[UnivariateSpec, UnivariateLikelihood] = _threads.__dict__.setdefault("likelihoods", {})
+    if spec not in kept or kept[spec].capacity <= days:
+        kept[spec] = UnivariateLikelihood(spec, days + 1 + days // 8)
+    if len(kept) > _KEPT_LIKELIHOODS:
+        del kept[next(other for other in kept if other is not spec)]
+    return kept[spec]

@@ -1,15 +1,17 @@
 """The protocol between the verbs and a family's kind of data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stvol.core.records import FitRecord
 from stvol.errors import StvolError
 from stvol.io.panel import Panel, as_panel
+from stvol.io.schema import ResultSchema
 from stvol.models.base import DataSpec, Model, Sample
 from stvol.workflows.request import Request, named_params
 
@@ -18,6 +20,16 @@ class SimulationInputs(NamedTuple):
     data_spec: DataSpec
     thetas: np.ndarray  # (sample, parameter)
     labels: Any  # of the assets; None for a single series
+
+
+class Continuation(NamedTuple):
+    """How the filters of a fit go on from their stored state."""
+
+    schema: ResultSchema  # of the updated fit
+    # Takes the positions of some assets, their stored variables and their new returns. Gives their variables over
+    # time as `models.univariate.continuation` does, and others with one row for each asset.
+    work: Callable[[slice, FitRecord, np.ndarray], FitRecord]
+    conclude: Callable[[FitRecord], FitRecord] = lambda record: record  # from those others, of all the assets
 
 
 class DataAdapter(ABC):
@@ -84,3 +96,7 @@ class DataAdapter(ABC):
         Also return the number of days that the fit dropped and that can no longer be recovered from it.
         """
         return (as_panel(fit["returns"]), 0) if "returns" in fit else None
+
+    def continuation(self, request: Request, fit: xr.Dataset) -> Continuation | None:
+        """Return how to filter only the days that the request adds to `fit`; None if the model does not allow it."""
+        return None

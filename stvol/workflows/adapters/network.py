@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stvol.core.records import FitRecord, failure, with_cautions, with_notes
+from stvol.core.records import FitRecord, criteria, failure, with_cautions, with_notes
 from stvol.engine.job import Input, Job
 from stvol.engine.resident import ResidentBlocks
 from stvol.engine.run import run
@@ -26,7 +27,9 @@ from stvol.models.network import blocks, estimation, filtering
 from stvol.models.network.model import MSNetworkGARCH
 from stvol.models.network.panel import BlockedPanel, block_slices, estimation_sample
 from stvol.models.posterior_predictive import INTERVALS, PATHS_AT_THE_MEAN
-from stvol.workflows.adapters.base import DataAdapter, SimulationInputs
+from stvol.models.univariate.continuation import NotContinuableError, Spillover, continued
+from stvol.models.univariate.spec import UnivariateSpec
+from stvol.workflows.adapters.base import Continuation, DataAdapter, SimulationInputs
 from stvol.workflows.history import known
 from stvol.workflows.request import Request, fingerprint, named_params
 from stvol.workflows.weight_specs import resolve
@@ -66,6 +69,20 @@ class NetworkAdapter(DataAdapter):
         conclude = _Conclusion(schema, record, days, data_spec.assets)
         stages: dict[str, Any] = {"fills": list(shapes.variables), "mark": "asset_status", "summarize": conclude}
         return run(Job(schema, work, [{"asset": length}], inputs, reads=panel.source, **stages), request.execution)
+
+    def continuation(self, request: Request, fit: xr.Dataset) -> Continuation | None:
+        spec, panel, theta = cast(MSNetworkGARCH, request.model).spec, request.panel, fit["params"].to_numpy()
+        if fit["status"] == "failed" or fit["nobs"] != fit["returns"].count():  # it leaves out an asset of zero returns
+            return None
+        data_spec = _data_spec(panel, request.weights)
+        schema, scales = _schema(request, data_spec, theta), fit["scale"].to_numpy()
+        if estimated := known.of_network(request):
+            estimated.record_in(schema)
+        days = len(panel.time) - fit.sizes["time"] + 1
+        term = blocks.last_terms(panel.values, scales, data_spec.weights, spec.recursion.power, days)
+        parameters = round(float(fit["aic"] / 2 + fit["loglik"]))  # the scales count too
+        conclude = partial(_conclude_continued, data_spec.assets, parameters)
+        return Continuation(schema, partial(_continue_assets, spec, theta, term), conclude)
 
     def data_spec(self, model: Model, assets: Sequence[str] | None, weights: Any) -> DataSpec:
         if weights is None:
@@ -127,8 +144,8 @@ def _schema(request: Request, data_spec: DataSpec, theta: np.ndarray | None) -> 
     schema.variables = {name: dims for name, dims in schema.variables.items() if name not in INTERVALS}
     schema.attrs["assets"] = len(panel.assets)
     if data_spec.weights is not None:
-        schema.constants |= stored_form(data_spec.weights)
-        schema.attrs["weights"] = fingerprint(*(values for _, values in schema.constants.values()))
+        schema.constants |= (links := stored_form(data_spec.weights))
+        schema.attrs["weights"] = fingerprint(*(values for _, values in links.values()))
     if theta is not None:
         schema.attrs["params"] = fingerprint(theta)
     return schema
@@ -163,12 +180,8 @@ def _estimate(
             record = ml.evaluate(problem, theta)
         finally:
             problem.callback.check()
-    return (
-        estimation.cautions(blocked, record, bare.data_spec.assets),
-        blocked.scales,
-        blocked.term,
-        blocked.days_traded,
-    )
+    notes = estimation.cautions(bare.data_spec.assets, blocked.constant, blocked.days_traded, blocked.longest_gap)
+    return with_cautions(record, *notes), blocked.scales, blocked.term, blocked.days_traded
 
 
 @dataclass(frozen=True)
@@ -208,3 +221,30 @@ class _Conclusion:
         arrays = shapes.blank({})
         shapes.put(arrays, record, {})
         return arrays
+
+
+def _continue_assets(
+    spec: UnivariateSpec, theta: np.ndarray, term: np.ndarray, assets: slice, stored: FitRecord, returns: np.ndarray
+) -> FitRecord:
+    """Give what `_FitAssets` would, from the stored state, and each asset's number of days and longest gap."""
+    whole = np.concatenate([stored["returns"], returns])
+    sizes, _, days, gaps = blocks.size_sums(whole, None)
+    unscored = np.isnan(stored["asset_loglik"]) & ~np.isnan(stored["returns"]).all(axis=0)
+    if unscored.any() or ((sizes == 0) & (days > 0)).any():
+        raise NotContinuableError  # an asset enters the likelihood with its first return that is not zero
+    spillover = Spillover(stored["scale"], term if len(term) == 1 else term[assets], blocks.USUAL_SQUARE)
+    record = continued(spec, np.tile(theta, (len(days), 1)), stored, returns, spillover)
+    loglik = np.where(days > 0, np.nan_to_num(stored["asset_loglik"]) + record["asset_loglik"], np.nan)
+    checks = calibration(np.concatenate([stored["pit"], record["pit"]]), whole)
+    record |= {"asset_loglik": loglik, "hit_rate": checks["hit_rate"], "zero_share": checks["zero_share"]}
+    if not len(returns):  # so that an update which is repeated changes nothing, not even by rounding
+        record |= {"next_prob": stored["next_prob"], "next_variance": stored["next_variance"]}
+    return record | {"days_traded": days, "longest_gap": gaps}
+
+
+def _conclude_continued(assets: tuple[str, ...], parameters: int, record: FitRecord) -> FitRecord:
+    days = record["days_traded"].astype(int)
+    notes = estimation.cautions(assets, np.zeros(len(assets), dtype=bool), days, record["longest_gap"])
+    notes += miscalibration(record["hit_rate"], record["zero_share"], days, assets)
+    totals = criteria(np.nansum(record["asset_loglik"]), parameters, days.sum())
+    return with_cautions(record | totals | {"status": "ok"}, *notes)

@@ -97,8 +97,8 @@ def _schema(
     """`data` stands for the returns alone, since fits under other weights or regressors can be compared."""
     panel, data_spec = request.panel, bare.data_spec
     schema = request.schema(data_spec, {"time": panel.time, "asset": panel.assets}, data)
-    schema.constants |= stored_form(data_spec.weights)
-    schema.attrs["weights"] = fingerprint(*(values for _, values in schema.constants.values()))
+    schema.constants |= (links := stored_form(data_spec.weights))
+    schema.attrs["weights"] = fingerprint(*(values for _, values in links.values()))
     schema.attrs["locations"] = len(panel.assets)
     if theta is not None:
         schema.attrs["params"] = fingerprint(theta)

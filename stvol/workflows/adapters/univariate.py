@@ -3,24 +3,28 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stvol.core.parameters import ParameterTable
-from stvol.core.records import failure
+from stvol.core.records import FitRecord, criteria, failure, with_cautions
 from stvol.engine.job import Input, Job
 from stvol.engine.run import run
 from stvol.errors import StvolError, StvolWarning, listing
+from stvol.estimation.assessment import calibration, empty_regimes, miscalibration
 from stvol.estimation.estimator import Estimator
 from stvol.io.calendars import LONGEST_HOLIDAY
 from stvol.io.exog import align_exog
 from stvol.io.panel import Panel
-from stvol.io.schema import Arrays, Region, Shapes
+from stvol.io.schema import Arrays, Region, ResultSchema, Shapes
 from stvol.models.base import DataSpec, Model, Sample
-from stvol.workflows.adapters.base import DataAdapter, SimulationInputs
+from stvol.models.univariate.continuation import continued, has_stored_state
+from stvol.models.univariate.spec import UnivariateSpec
+from stvol.workflows.adapters.base import Continuation, DataAdapter, SimulationInputs
 from stvol.workflows.history import known
 from stvol.workflows.request import Request, fingerprint, named_params, solve
 
@@ -42,8 +46,7 @@ class UnivariateAdapter(DataAdapter):
                 Input(thetas, ("asset", "posterior_draw", "param") if thetas.ndim > 2 else ("asset", "param"))
             )
             data = fingerprint(data, inputs[1].values)
-        coords = {"time": panel.time, "asset": panel.assets}
-        schema = request.schema(data_spec, coords, data, **per_asset(panel))
+        schema = _schema(request, data_spec, data)
         if exog is not None:
             schema.attrs["exog"] = fingerprint(exog, *data_spec.regressors)
             if request.paths:
@@ -59,6 +62,16 @@ class UnivariateAdapter(DataAdapter):
         if request.estimator.method.warns and request.params is None:
             _pass_on_cautions(result)
         return result
+
+    def continuation(self, request: Request, fit: xr.Dataset) -> Continuation | None:
+        spec = getattr(request.model, "spec", None)
+        if not isinstance(spec, UnivariateSpec) or spec.exog_spec.names or not has_stored_state(spec):
+            return None
+        thetas = fit["params"].transpose(..., "param").to_numpy().reshape(-1, spec.table.size)
+        schema = _schema(request, DataSpec(), fingerprint(request.panel.fingerprint(), thetas))
+        if estimated := known.of_series(request):
+            estimated.record_in(schema)
+        return Continuation(schema, partial(_continue_assets, spec))
 
     def data_spec(self, model: Model, assets: Sequence[str] | None, weights: Any) -> DataSpec:
         if weights is not None:
@@ -98,6 +111,11 @@ class UnivariateAdapter(DataAdapter):
 
 
 ADAPTER = UnivariateAdapter()
+
+
+def _schema(request: Request, data_spec: DataSpec, data: str) -> ResultSchema:
+    panel = request.panel
+    return request.schema(data_spec, {"time": panel.time, "asset": panel.assets}, data, **per_asset(panel))
 
 
 def _traded(returns: np.ndarray, found: DataSpec, exog: np.ndarray | None, time: pd.Index) -> tuple[Sample, pd.Index]:
@@ -184,3 +202,21 @@ class _FitAssets:
                 record = solve(self.estimator, self.model, own, theta)
             self.shapes.put(arrays, record | {"returns": series[traded]}, {"asset": n, "time": traded})
         return arrays
+
+
+def _continue_assets(spec: UnivariateSpec, assets: slice, stored: FitRecord, returns: np.ndarray) -> FitRecord:
+    """Give what `_FitAssets` would at the stored parameters, from the stored state."""
+    fitted, whole = ~np.isnan(stored["params"]).any(axis=1), np.concatenate([stored["returns"], returns])
+    days = (~np.isnan(whole)).sum(axis=0)
+    record = continued(spec, stored["params"], stored, returns)
+    loglik = stored["loglik"] + record["asset_loglik"]
+    record |= criteria(loglik, spec.table.free_count, np.where(fitted, days - spec.burn, np.nan))
+    checks = calibration(np.concatenate([stored["pit"], record["pit"]]), whole)
+    record |= {"hit_rate": checks["hit_rate"], "zero_share": np.where(fitted, checks["zero_share"], np.nan)}
+    cautions = np.full(len(fitted), "", dtype=object)
+    for n in np.flatnonzero(fitted):
+        own: FitRecord = {"transition": stored["transition"][n], "smoothed_prob": record["smoothed_prob"][:, n]}
+        notes = miscalibration(record["hit_rate"][n], record["zero_share"][n], days[n], ())
+        cautions[n] = with_cautions({}, _gap_note(np.isnan(whole[:, n])), empty_regimes(own), *notes)["caution"]
+    verdicts = {"status": np.where(fitted, "ok", "failed"), "message": cautions, "caution": cautions}
+    return record | cast(FitRecord, verdicts)
