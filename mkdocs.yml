@@ -5,6 +5,7 @@ use_directory_urls: false
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [site.css]
 hooks: [.ci/docs_hooks.py]
 plugins:
   - search
