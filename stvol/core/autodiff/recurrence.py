@@ -21,10 +21,12 @@ Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
 _BLOCK_CELLS = 1 << 19
 
 
-class Filter(Protocol):
+class FilterStart(Protocol):
     initial: Arrays  # the state before the first day
     penalty: Any  # added to the log-likelihood during estimation; NaN where the parameters are not allowed
 
+
+class Filter(FilterStart, Protocol):
     def day(self, state: Arrays, row: np.ndarray) -> tuple[Arrays, Any]:
         """The next state, and the log density of the row."""
 
@@ -45,7 +47,7 @@ class Trace:
     That memory starts with theta and the constants, then their gradients, then the log-likelihood.
     """
 
-    def __init__(self, equations: Callable[[np.ndarray, Arrays], Filter], size: int, constants: Shapes) -> None:
+    def __init__(self, equations: Callable[[np.ndarray, Arrays], FilterStart], size: int, constants: Shapes) -> None:
         self.graph, self.fixed = Graph(), count()
         self.zero, self.one = self.graph.constant(0.0), self.graph.constant(1.0)
         self.given = self.inputs(FIXED, self.fixed, size + _length(constants), daily=False)
@@ -79,7 +81,7 @@ class Recurrence:
 
     def __init__(
         self,
-        equations: Callable[[np.ndarray, Arrays], Filter],
+        equations: Callable[[np.ndarray, Arrays], FilterStart],
         size: int,
         constants: Shapes,
         columns: int,
@@ -120,9 +122,9 @@ class Recurrence:
         if backward:
             self.backward = Routine(backward, stored, backward=True)
 
-    def steps(self, m: Memory) -> tuple[Step, Step, Step, Step]:
-        """Return the initial, forward, backward and final step of the likelihood."""
-        return self.initial.step(m), self.forward.step(m, True), self.backward.step(m, True), self.final.step(m)
+    def steps(self, m: Memory) -> tuple[Step, Step, Step, Step, Arrays]:
+        """Return the likelihood's initial, forward, backward and final step, and any states kept outside `m`."""
+        return self.initial.step(m), self.forward.step(m, True), self.backward.step(m, True), self.final.step(m), {}
 
     def memory(self, rows: np.ndarray) -> Memory:
         buffers = lanes(self.fixed_count), lanes(rows.shape[1] + 1, self.width)
@@ -222,7 +224,9 @@ class FilterLikelihood:
         self._recurrence, self.objective, m = r, Objective(table, self._days), r.memory(rows)
         theta, d_theta = self.objective.block(np.arange(table.size))
         flat = np.array([join(each, r.constants) for each in constants])
-        self._frame = _Groups(m, *r.steps(m), r.state_count, theta, d_theta, flat, self.objective.loglik)
+        initial, forward, backward, final, self._other_states = r.steps(m)
+        steps = initial, forward, backward, final
+        self._frame = _Groups(m, *steps, r.state_count, theta, d_theta, flat, self.objective.loglik)
         self.objective.assemble([_average_groups(self._frame)])
 
     def days(self, theta: np.ndarray) -> Iterator[FilterOutput]:
@@ -230,7 +234,8 @@ class FilterLikelihood:
         f, r, m = self._frame, self._recurrence, self._frame.memory
         m.fixed[: r.size] = theta[:, None]
         for _ in self._each_group((f.initial, 1), (f.forward, self._days)):
-            yield FilterOutput(split(m.daily[:-1, : r.state_count, 0], r.state), m.daily[:-1, r.state_count, 0])
+            states = split(m.daily[:-1, : r.state_count, 0], r.state) | self._other_states
+            yield FilterOutput(states, m.daily[:-1, r.state_count, 0])
 
     def data_gradients(self, thetas: np.ndarray) -> Iterator[tuple[Arrays, np.ndarray]]:
         """Yield, for each vector, the gradients for the constants (group, ...) and the rows (group, day, column)."""

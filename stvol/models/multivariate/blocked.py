@@ -58,12 +58,12 @@ def _substitute(f: Factors, a: Lanes2, i: int, j: int, first: int, pivoting: boo
 
 
 @inline
-def factorize(f: Factors, packed: Lanes1, offset: int, x: Floats1) -> tuple[Lanes, Lanes]:
-    """Factor the matrix that is packed from `offset` on, and return ln det H and x' H^-1 x; NaN if indefinite."""
+def factorize(f: Factors, packed: Lanes2, offset: int, column: int, x: Floats1) -> tuple[Lanes, Lanes]:
+    """Factor the matrix in packed[offset:, column], and return ln det H and x' H^-1 x; NaN if it is indefinite."""
     n = x.shape[0]
     for i in range(n):
         for j in range(i + 1):
-            f.lower[i, j] = packed[offset + f.position[i, j]]
+            f.lower[i, j] = packed[offset + f.position[i, j], column]
         f.lower[n, i] = x[i]
     for i in range(n, f.lower.shape[0]):  # the last matrix may have left NaN in the padding
         for j in range(n if i == n else 0, i + 1):

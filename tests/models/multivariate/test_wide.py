@@ -20,7 +20,7 @@ def everything(model, returns):
     for by_constants, by_rows in problem.likelihood.data_gradients(thetas):
         found += [*by_constants.values(), by_rows]
     states, daily = next(problem.likelihood.days(thetas[0]))
-    return problem.spec, [*found, *states.values(), daily]
+    return problem.spec, [*found, states["prob"], states["candidates"], daily]
 
 
 @pytest.mark.parametrize(
