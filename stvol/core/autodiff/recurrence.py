@@ -19,6 +19,7 @@ Arrays: TypeAlias = dict[str, np.ndarray]  # of floats, or of symbols
 Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
 
 _BLOCK_CELLS = 1 << 19
+_SCORE_STEP, _SMALL_PARAMETER = 1e-7, 1e-2  # a difference step is this share of a parameter, or of a small one
 
 
 class FilterStart(Protocol):
@@ -236,6 +237,19 @@ class FilterLikelihood:
         for _ in self._each_group((f.initial, 1), (f.forward, self._days)):
             states = split(m.daily[:-1, : r.state_count, 0], r.state) | self._other_states
             yield FilterOutput(states, m.daily[:-1, r.state_count, 0])
+
+    def daily_scores(self, theta: np.ndarray) -> np.ndarray:
+        """Return the scores (parameter, day) roughly, by forward differences, which need no backward step."""
+        f, r, m = self._frame, self._recurrence, self._frame.memory
+        steps = _SCORE_STEP * np.maximum(np.abs(theta), _SMALL_PARAMETER)
+        thetas = np.vstack([theta, theta + np.diag(steps)])
+        daily = np.zeros((len(thetas), self._days))
+        for first in range(0, len(thetas), WIDTH):
+            batch = thetas[first : first + WIDTH]
+            m.fixed[: r.size, : len(batch)] = batch.T
+            for _ in self._each_group((f.initial, 1), (f.forward, self._days)):
+                daily[first : first + WIDTH] += m.daily[:-1, r.state_count, : len(batch)].T
+        return (daily[1:] - daily[0]) / steps[:, None] / len(f.constants)
 
     def data_gradients(self, thetas: np.ndarray) -> Iterator[tuple[Arrays, np.ndarray]]:
         """Yield, for each vector, the gradients for the constants (group, ...) and the rows (group, day, column)."""

@@ -1,7 +1,7 @@
 """Maximum likelihood for any problem: BFGS from many starts, a final Newton step, and standard errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,7 +23,6 @@ from stvol.models.base import Estimate, EstimationError, LikelihoodProblem, Prob
 _INFORMATION_PER_DAY = 0.005  # the first guess at the curvature along each coordinate
 _POLISH_ROUNDS = 3
 _MOST_RIVALS = 3
-_RIVAL_REACH = 10.0  # in log-likelihood
 _DISTINCT = 4.0  # the squared distance between two optima, in standard errors
 _FRESH_SHARE = 0.25  # of the default starting values, in each refit
 _CUSP_PROBE = 0.02  # a difference step that spans many cusps
@@ -80,7 +79,7 @@ def estimate(
         fit = _best_nondegenerate(problem, settings, degeneracy) or fit._replace(
             record=_flagged(fit.record, degeneracy)
         )
-    rivals = tuple((transform.parameters(x.point)[0], x.curvature) for x in _rivals(optima, optimum))
+    rivals = tuple((transform.parameters(x.point)[0], x.curvature) for x in _rivals(problem, optima, optimum))
     fit = fit._replace(warm=fit.warm._replace(rivals=rivals, refits=0 if warm is None else warm.refits + 1))
     return fit if rough else fit._replace(record=sort_regimes(problem, fit.record))
 
@@ -134,16 +133,25 @@ def _search(problem: LikelihoodProblem, settings: Settings, warm: WarmStart | No
         turn = (warm.refits * fresh + np.arange(fresh)) % max(len(defaults), 1)
         thetas = np.vstack([warm.theta, *(theta for theta, _ in warm.rivals), defaults[turn]])
         own = [warm.curvature, *(matrix for _, matrix in warm.rivals)]
-    return _maximize(problem.objective, transform.points(thetas), curvature, True, problem.prune_slow_starts, own)
+    points = transform.points(thetas)
+    if problem.daily_scores and (warm is None or warm.curvature is None):
+        own = [_outer_product(problem.daily_scores, *transform.parameters(point)) for point in points]
+    return _maximize(problem.objective, points, curvature, True, problem.prune_slow_starts, own)
 
 
-def _rivals(optima: list[_Optimum], best: _Optimum) -> list[_Optimum]:
+def _outer_product(scores: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Return that of the coordinates' daily scores, plus the identity, which bounds a step where they vanish."""
+    by_coordinate = jacobian.T @ np.nan_to_num(scores(theta), posinf=0.0, neginf=0.0)
+    return by_coordinate @ by_coordinate.T + np.eye(len(by_coordinate))
+
+
+def _rivals(problem: LikelihoodProblem, optima: list[_Optimum], best: _Optimum) -> list[_Optimum]:
     """Return the next best local optima that are distinct from `best` and from each other."""
     kept = [best]
     for optimum in optima:
         gaps = [(optimum.point - other.point, other.curvature) for other in kept]
         distinct = all(gap @ curvature @ gap > _DISTINCT for gap, curvature in gaps)
-        if distinct and len(kept) <= _MOST_RIVALS and optimum.value > best.value - _RIVAL_REACH:
+        if distinct and len(kept) <= _MOST_RIVALS and optimum.value > best.value - problem.rival_reach:
             kept.append(optimum)
     return kept[1:]
 

@@ -1,7 +1,7 @@
 """A model that is bound to a sample: its filter, its forecasts and its likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
@@ -115,6 +115,9 @@ class LikelihoodProblem(Problem):
     has_cusps = False  # whether the likelihood can have cusps, as it has under a GED with a small shape
     prune_slow_starts = False  # whether to abandon a start that is far behind and improving slowly
     tolerance_factor = 1.0  # widens the optimiser's tolerances, which rounding defeats in a sum of millions
+    rival_reach = 10.0  # how far below the best, in log-likelihood, an optimum is still kept in `WarmStart.rivals`
+    # If given, it computes the scores (parameter, day), whose outer product is then a start's first BFGS matrix.
+    daily_scores: Callable[[np.ndarray], np.ndarray] | None = None
     loglik_lower_bound = -np.inf  # the log-likelihood of a nested model, below which no fit may end
 
     @property

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,13 @@ from stvol.models.multivariate.algebra import outer, packing
 from stvol.models.multivariate.bekk import starts
 from stvol.models.multivariate.bekk.problem import BekkProblem
 from stvol.models.multivariate.bekk.spec import BekkSpec
-from stvol.models.multivariate.bekk.whitening import mixed, parameter_map, standard_form, triangular_root
+from stvol.models.multivariate.bekk.whitening import (
+    mixed,
+    names_entries,
+    parameter_map,
+    standard_form,
+    triangular_root,
+)
 from stvol.models.multivariate.checks import coincidences
 from stvol.models.multivariate.likelihood import SecondStepLikelihood
 from stvol.models.multivariate.moments import negative_share
@@ -23,6 +30,8 @@ from stvol.models.multivariate.moments import negative_share
 _REJECTED = "A higher likelihood was found but rejected, because there a regime's covariance collapses."
 _NO_OPTIMUM = "No proper optimum: from every start, a regime's covariance collapses onto returns that line up."
 _VANISHED = 1e-4  # of the asset's standard deviation
+_MOST_ASSETS_FROM_GUESSES = 20  # beyond this, a switching diagonal model starts from the scalar model's optima alone
+_REACH_PER_ASSET = 10.0  # a scalar optimum this far below the best can still lead to the best diagonal one
 
 
 def estimate(
@@ -35,8 +44,7 @@ def estimate(
     if warm is not None:
         return _finish(model, problem, sample, estimator, warm.mapped(lambda x: x[..., spec.first_count :]))
     mixing = standard_form(model, spec, problem.known)
-    search = estimator.argmax if spec.closed_form else estimator.solve  # a large Hessian is computed once, at the end
-    found = search(_second_step(spec, replace(sample, returns=problem.returns @ mixing.T))).record
+    found = _search(model, spec, replace(sample, returns=problem.returns @ mixing.T), estimator)
     warm = WarmStart(spec.with_positive_signs(mixed(spec, found["params"], np.linalg.inv(mixing))))
     try:
         record, warm = _finish(model, problem, sample, estimator, warm)
@@ -47,6 +55,33 @@ def estimate(
     notes = [_REJECTED if found.get("rejected_optimum") else "", record["message"]]
     notes += [coincidences(problem.known, problem.assets)] if found["collapsed"] else []
     return Estimate(record | {"message": " ".join(filter(None, notes))}, warm)
+
+
+def _search(model: Model, spec: BekkSpec, sample: Sample, estimator: EstimatorProtocol) -> FitRecord:
+    """Find the best optimum. A wide model's Hessian is costly, so it is left to `_finish`."""
+    if not spec.closed_form:
+        return estimator.solve(_second_step(spec, sample)).record
+    if spec.regimes == 1 or spec.structure == "scalar" or names_entries(model, spec):
+        return estimator.argmax(_second_step(spec, sample)).record
+    nested = WarmStart(_scalar_optima(model, spec, sample, estimator))
+    problem = _near_optimum(_second_step(spec, sample))
+    problem.prune_slow_starts = True
+    found = [estimator.argmax(problem, nested).record]
+    if spec.assets <= _MOST_ASSETS_FROM_GUESSES:
+        found.append(estimator.argmax(_second_step(spec, sample)).record)
+    return max(found, key=lambda record: (not record["collapsed"], record["loglik"]))
+
+
+def _scalar_optima(model: Any, spec: BekkSpec, sample: Sample, estimator: EstimatorProtocol) -> np.ndarray:
+    """Fit the scalar model that a diagonal one nests, and return its optima as vectors of the diagonal one.
+
+    From the usual starting values, the search would take thousands of steps to learn so many parameters' curvature.
+    """
+    scalar = BekkSpec(replace(model, structure="scalar", targeting=spec.targeting), spec.assets)
+    problem = _second_step(scalar, sample)
+    problem.rival_reach = _REACH_PER_ASSET * spec.assets
+    best = estimator.argmax(problem).warm
+    return np.array([starts.from_scalar(spec, scalar, theta) for theta in (best.theta, *(x for x, _ in best.rivals))])
 
 
 def _posterior(
@@ -76,7 +111,7 @@ def _finish(
         backward = parameter_map(spec, inverse)[lead:, lead:]
         rows, warm = rows @ inverse.T, warm.mapped(lambda x: x @ backward.T)
     second_step = _second_step(spec, replace(sample, returns=rows), root)
-    found, warm = estimator.solve(second_step, warm)
+    found, warm = estimator.solve(_near_optimum(second_step), warm)
     errors = (
         _errors(spec, second_step, spec.first_step(rows[: sample.known]), found, estimator.hac)
         if "influence" in found
@@ -108,6 +143,13 @@ def _second_step(spec: BekkSpec, sample: Sample, unmixing: np.ndarray | None = N
     return SecondStepLikelihood(
         spec, replace(sample, returns=rows), [constants], everyone, *search, gradients, unmixing
     )
+
+
+def _near_optimum(problem: SecondStepLikelihood) -> SecondStepLikelihood:
+    """Let a wide switching model's BFGS begin with the outer product of the scores. Far from an optimum it misleads."""
+    if problem.spec.closed_form and problem.spec.regimes > 1:
+        problem.daily_scores = problem.likelihood.daily_scores
+    return problem
 
 
 def _mapped(errors: FitRecord, matrix: np.ndarray) -> FitRecord:

@@ -81,6 +81,15 @@ def starts(spec: BekkSpec, constants: Arrays, count: int, seed: int) -> np.ndarr
     return thetas
 
 
+def from_scalar(spec: BekkSpec, scalar: BekkSpec, theta: np.ndarray) -> np.ndarray:
+    """Return the vector of a diagonal model that is the same process as the scalar model's `theta`."""
+    value = dict(zip(scalar.searched.names, theta, strict=True))
+    vector = np.array([value.get(name, np.nan) for name in spec.searched.names])
+    for name in spec.terms:
+        vector[spec.slots(name)] = theta[scalar.slots(name)]
+    return vector
+
+
 def _plain_guess(spec: BekkSpec, number: int) -> _Guess:
     if spec.regimes > 1:
         return _GUESSES[number]

@@ -14,7 +14,7 @@ def standard_form(model: Model, spec: BekkSpec, known: np.ndarray) -> np.ndarray
     The likelihood has many local optima, so the one that is found would otherwise depend on both. For a full BEKK the
     matrix also removes the correlation between the assets.
     """
-    if _names_entries(model, spec):
+    if names_entries(model, spec):
         return np.eye(spec.assets)
     mixing = np.diag(1 / known.std(axis=0))[natural_order(known)]
     if spec.structure == "full" and not spec.asymmetric:
@@ -27,12 +27,13 @@ def triangular_root(model: Model, spec: BekkSpec, known: np.ndarray) -> np.ndarr
 
     On closely correlated returns themselves, such as a spot price and its future, the Hessian is lost in rounding.
     """
-    if spec.structure != "full" or spec.asymmetric or spec.targeting or _names_entries(model, spec):
+    if spec.structure != "full" or spec.asymmetric or spec.targeting or names_entries(model, spec):
         return None
     return np.linalg.cholesky(np.cov(known.T))
 
 
-def _names_entries(model: Model, spec: BekkSpec) -> bool:
+def names_entries(model: Model, spec: BekkSpec) -> bool:
+    """Whether `fixed` or `switching` names a single entry of a matrix."""
     particular = {entry for entries in spec.names.values() for entry in entries} - {*spec.terms}
     held = [name.partition("[")[0] for name in model.fixed or ()]
     return bool(particular & {*held, *(model.switching or ())})
