@@ -61,9 +61,14 @@ def with_lags(slabs: Any, lags: int) -> list[tuple[int, Any]]:
     before: Any = np.full((lags, slabs.shape[1]), np.nan)
     found, first = [], 0
     for slab, days in zip(slabs.to_delayed()[:, 0], slabs.chunks[0], strict=True):
-        found.append((first, delayed(np.concatenate)([before, slab]) if lags else slab))
+        found.append((first, delayed(_joined)(before, slab) if lags else slab))
         before, first = delayed(_last_rows)(slab if days >= lags else found[-1][1], lags), first + days
     return found
+
+
+def _joined(before: np.ndarray, slab: np.ndarray) -> np.ndarray:
+    """Given a list of delayed values, Dask would optimise the graph of each."""
+    return np.concatenate([before, slab])
 
 
 def _last_rows(values: np.ndarray, count: int) -> np.ndarray:

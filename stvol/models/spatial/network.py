@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from stvol.core.simd.jit import kernel
-from stvol.models.spatial.determinant import DENSE_LIMIT, LogDeterminant, links, log_determinant
+from stvol.models.spatial.determinant import DENSE_LIMIT, LogDeterminant, log_determinant
+from stvol.models.spatial.probing import links
 
 _SOLVE_TOLERANCE = 1e-10
 _PERRON_STEPS = 500

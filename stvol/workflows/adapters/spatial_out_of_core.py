@@ -5,6 +5,7 @@ What runs over time and locations takes a second pass. It stays lazy in the resu
 
 import operator
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ import xarray as xr
 
 from stvol.core.records import FitRecord, with_notes
 from stvol.engine import slabs
+from stvol.engine.cluster import connected
 from stvol.engine.job import Computed, Job
 from stvol.engine.run import run
 from stvol.engine.writer import ResultWriter, check_not_input, result_writer
@@ -60,7 +62,10 @@ def fit(
                 slabs.reduce_slabs(values[: bare.known], 0, _effect_sums, np.add, execution)
             )
         work = partial(_summarise, Network(bare.data_spec.weights), effects)
-        found = slabs.reduce_slabs(values, 1, work, _merge, execution)
+        with connected(execution) as how, ThreadPoolExecutor(1) as beside:
+            if how.workers != 1:  # the network keeps its log-determinant, which does not depend on the returns
+                beside.submit(lambda: model.spec(bare.data_spec).network.determinant)
+            found = slabs.reduce_slabs(values, 1, work, _merge, how)
         sample = ReducedSample(
             bare.returns,
             bare.data_spec,
@@ -105,8 +110,9 @@ def _effect_sums(returns: np.ndarray, first: int) -> np.ndarray:
 
 def _summarise(network: Network, effects: np.ndarray | None, returns: np.ndarray, first: int) -> _Pass:
     gram, share = daily.summarise(network, daily.log_squares(returns, effects))
-    own = np.ascontiguousarray(returns[1:])
-    return _Pass(DailyGram(gram[1:], share[1:]), daily.count_gaps(own), int(checksum(own, first, 0)))
+    days, own = DailyGram(gram[1:], share[1:]), np.ascontiguousarray(returns[1:])
+    complete = (days.scored == network.size).all()
+    return _Pass(days, daily.count_gaps(own[:0] if complete else own), int(checksum(own, first, 0)))
 
 
 def _merge(earlier: _Pass, later: _Pass) -> _Pass:

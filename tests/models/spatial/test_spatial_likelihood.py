@@ -5,6 +5,7 @@ from scipy import sparse
 import stvol
 from stvol import MSSpatialARCH, weights
 from stvol.models.base import DataSpec, Sample
+from stvol.models.spatial import probing
 from stvol.models.spatial.determinant import log_determinant
 from tests import plain_spatial as plain
 
@@ -105,3 +106,21 @@ def test_a_network_past_the_dense_limit_equals_the_dense_transcription():
     roots = np.linalg.eigvalsh(np.sqrt(dense * dense.T))
     assert fit.spectral_radius.item() == pytest.approx(np.abs((0.3 - 0.4 * roots) / (1 - 0.5 * roots)).max(), rel=1e-2)
     assert fit.direct_effect.item() == pytest.approx(np.mean(1 / (1 - 0.5 * roots)), rel=1e-6)
+
+
+@pytest.mark.parametrize("w", [weights.queen(15, 15), weights.rook(1, 225)], ids=["queen", "line"])
+def test_traces_are_exact_where_every_location_has_its_own_probe(w):
+    symmetric = np.sqrt(w.toarray() * w.toarray().T)
+    roots, degrees = np.linalg.eigvalsh(symmetric).clip(-1, 1), np.arange(21)[:, None]
+    chebyshev = np.cos(degrees * np.arccos(roots)).sum(axis=1)
+    np.testing.assert_allclose(probing.chebyshev_traces(sparse.csr_array(symmetric), 10), chebyshev, atol=1e-9)
+    np.testing.assert_allclose(
+        probing.power_traces(sparse.csr_array(w), 20), (roots ** degrees[1:]).sum(axis=1), atol=1e-9
+    )
+
+
+def test_the_determinant_of_an_undirected_network_holds_near_a_unit_root():
+    w = weights.rook(1, 900)
+    roots, rho = np.linalg.eigvalsh(np.sqrt(w.toarray() * w.toarray().T)), np.array([-0.99, 0.99])
+    found = log_determinant(sparse.csr_array(w), dense_limit=0)
+    np.testing.assert_allclose(found(rho), np.log(1 - rho[:, None] * roots).sum(axis=1), rtol=1e-5)
