@@ -102,7 +102,7 @@ ALSO_TICKERS = frozenset(
 
 def names_time(name: str) -> bool:
     """Whether a column of this name holds time, whatever its cells look like."""
-    return plain(name) in DATE | TIME and name.strip() not in ALSO_TICKERS
+    return (plain(name) in DATE or plain(name) in TIME) and name.strip() not in ALSO_TICKERS
 
 
 def field_of(name: str) -> str | None:

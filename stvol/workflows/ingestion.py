@@ -2,6 +2,8 @@
 
 import os
 import tempfile
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stvol.engine.writer import check_not_input, result_writer
+from stvol.engine.writer import ResultWriter, check_not_input, result_writer
 from stvol.errors import StvolError
 from stvol.io.panel import Panel, checksum
 from stvol.io.reading.returns import Reading
@@ -20,6 +22,8 @@ from stvol.io.schema import ResultSchema
 from stvol.io.store import Store
 from stvol.io.variables.simulation import INGESTED
 from stvol.io.verification import verify
+
+_WRITERS = 2
 
 
 def ingest(
@@ -70,10 +74,21 @@ def ingest(
             result_writer(working, schema, chunks, overwrite) as writer,
         ):
             if not writer.finished:
-                for assets, values in reading.blocks():
-                    writer.write({"asset": assets}, {"returns": values})
+                _write_blocks(reading, writer)
                 writer.write({}, {"status": np.array("ok", dtype=object)})
     return open_result(target.url)
+
+
+def _write_blocks(reading: Reading, writer: ResultWriter) -> None:
+    """Other threads compress and sync the blocks, while this one prepares the next."""
+    with ThreadPoolExecutor(_WRITERS) as pool:
+        writing = deque[Future[None]]()
+        for assets, values in reading.blocks():
+            if len(writing) == _WRITERS:
+                writing.popleft().result()
+            writing.append(pool.submit(writer.write, {"asset": assets}, {"returns": values}))
+        for write in writing:
+            write.result()
 
 
 def _schema(reading: Reading) -> ResultSchema:

@@ -1,6 +1,6 @@
 """Reads the body of a table in batches of rows.
 
-Once the layout is known, Arrow parses plain delimited text many lines at a time. Lines that it cannot take exactly as
+Once the layout is known, plain delimited text is parsed many lines at a time. Lines that Arrow cannot take exactly as
 they stand, such as a footer or a number with a currency sign, go through the general reader, which also words errors.
 """
 
@@ -17,6 +17,7 @@ from pyarrow import csv
 
 from stvol.errors import BadCell, StvolError
 from stvol.io.reading.columns import Columns
+from stvol.io.reading.decimals import LEFT_OVER, read_decimals
 from stvol.io.reading.numbers import MISSING, MISSING_CODES, Numbers, is_missing
 from stvol.io.reading.rows import Row
 from stvol.io.reading.tables import RawTable
@@ -26,6 +27,7 @@ _BATCH_CELLS = 1 << 18
 _BATCH_CHARACTERS = 1 << 23
 _ARROW_BLOCK = 1 << 18  # bytes that one thread parses at a time
 _MANY_COLUMNS = 50
+_PLAIN_SEPARATORS = (b",", b";", b"\t", b"|")  # one byte each, and no part of a number
 _LETTER_CODES = [prefix + letter for letter in string.ascii_uppercase for prefix in ("", ".")]
 _LETTER = re.compile(r"\s*\.?[A-Za-z]\s*")
 _NULLS = sorted({spelling for text in MISSING for spelling in (text, text.upper(), text.title())} | {"NaN"})
@@ -54,7 +56,7 @@ class Body:
             yield self._converted(rows, texts, numeric, letters)
             source = self.table.sheet.lines
             if source and source.count >= resume_after and self.table.is_read_up_to_date():
-                while batch := self._parsed_by_arrow(texts, numeric, letters):
+                while batch := self._parsed_in_bulk(texts, numeric, letters):
                     yield batch
                 resume_after = source.count + len(source.returned)
             rows = self._rows(_BATCH_CELLS)
@@ -89,7 +91,7 @@ class Body:
             raise self.table.fault(lines[row], numeric[column], cells[bad.position], bad.reason) from None
         return Batch(lines, {c: np.array([row[c] for _, row in rows], dtype=object) for c in texts}, values)
 
-    def _parsed_by_arrow(self, texts: list[int], numeric: list[int], letters: set[int]) -> Batch | None:
+    def _parsed_in_bulk(self, texts: list[int], numeric: list[int], letters: set[int]) -> Batch | None:
         """Parse the next lines, or put them back and return None if any of them is not a plain row of data."""
         table, source = self.table, self.table.sheet.lines
         if source is None or self.numbers.mark is None or len(table.date_columns) != 1 or table.cleared:
@@ -102,7 +104,7 @@ class Body:
         delimiter, parsed = str(table.sheet.delimiter), None
         if not any(line.startswith(("#", "//")) for line in lines):
             if len(numeric) > max(_MANY_COLUMNS, table.width / 2) and max(texts) < min(numeric):
-                parsed = _as_one_column(lines, delimiter, table.width, texts, numeric, parse)
+                parsed = _by_row(lines, delimiter, table.width, texts, numeric, parse, mark)
             parsed = parsed or _by_column(lines, delimiter, table.width, texts, numeric, parse)
         if parsed is None or not all(map(table.is_date, set(parsed[0][table.date_columns[0]]))):
             source.put_back(lines)
@@ -114,7 +116,7 @@ class Body:
 
 
 def _arrow_table(
-    content: bytes | memoryview,
+    content: bytes,
     delimiter: str,
     width: int,
     types: dict[int, Any],
@@ -149,20 +151,35 @@ def _by_column(
     return found, np.array([table[str(c)].to_numpy() for c in numeric]).reshape(len(numeric), len(lines))
 
 
-def _as_one_column(
-    lines: list[str], delimiter: str, width: int, texts: list[int], numeric: list[int], parse: Callable[..., Any]
+def _by_row(
+    lines: list[str],
+    delimiter: str,
+    width: int,
+    texts: list[int],
+    numeric: list[int],
+    parse: Callable[..., Any],
+    mark: str,
 ) -> _Parsed | None:
-    """Parse all the numbers of a wide table as one column, since Arrow has a cost for each column of each batch."""
-    first, separator = min(numeric), delimiter.encode()
-    rows = [line.encode().rstrip(b"\r\n").split(separator, first) for line in lines]
-    codes = np.frombuffer(separator.join([*(row[-1] for row in rows), b""]), np.uint8)  # faster than bytes' methods
-    ends, stops = codes == separator[0], np.cumsum([len(row[-1]) + 1 for row in rows])
-    counts = map(np.count_nonzero, np.split(ends, stops[:-1]))
-    if len(separator) > 1 or any(len(row) <= first or n != width - first for row, n in zip(rows, counts, strict=True)):
+    """Parse a wide table, for which Arrow has a cost for each column of each batch.
+
+    Arrow is given only the cells that are not short decimals, and all of them as one column.
+    """
+    first, separator, labels = min(numeric), delimiter.encode(), []
+    if separator not in _PLAIN_SEPARATORS:
         return None
-    content = (codes ^ ends.view(np.uint8) * np.uint8(separator[0] ^ ord("\n"))).data  # a line for each cell
-    if (table := parse(content, delimiter, 1, {0: pa.float64()}, len(rows) * (width - first))) is None:
-        return None
-    values = table["0"].to_numpy().reshape(len(rows), -1).T
-    found = {c: np.array([row[c].decode().strip('" ') for row in rows], dtype=object) for c in texts}
-    return found, values[np.array(numeric) - first]
+    values, rest = np.empty((len(lines), width - first)), []
+    for line, row in zip(lines, values, strict=True):
+        *leading, body = (line.encode().rstrip(b"\r\n") + separator).split(separator, first)
+        others = np.empty(len(body), np.uint8)
+        size = read_decimals(np.frombuffer(body, np.uint8), ord(separator), ord(mark), row, others)
+        if size < 0:
+            return None
+        labels.append(leading)
+        rest.append(others[:size].tobytes())
+    if any(rest):
+        left_over = values == LEFT_OVER
+        if (table := parse(b"".join(rest), delimiter, 1, {0: pa.float64()}, np.count_nonzero(left_over))) is None:
+            return None
+        values[left_over] = table["0"].to_numpy()
+    found = {c: np.array([row[c].decode().strip('" ') for row in labels], dtype=object) for c in texts}
+    return found, (values if numeric == list(range(first, width)) else values[:, np.array(numeric) - first]).T
