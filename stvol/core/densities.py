@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from stvol.core.simd.frames import Frame, Lanes1, Lanes2, Lanes3
+from stvol.core.simd.frames import Frame, Lanes1, Lanes2, Lanes3, in_pairs
 from stvol.core.simd.functions import LN2, exp, log, log_gamma
 from stvol.core.simd.jit import inline
 from stvol.core.simd.lanes import Lanes, maximum, splat, sqrt, where
@@ -118,15 +118,33 @@ class Density(Frame):
     by_shape: Lanes3  # (parameter, regime, day)
 
 
+@inline
+def _single_days(row: Lanes1) -> Lanes1:
+    return row
+
+
+@inline
+def _pairs_of_days(row: Lanes1) -> Any:
+    return in_pairs(row)
+
+
 @cache
-def density_stage(symmetric: Callable[..., Any], has_nu: bool, skewed: bool) -> stage:
-    """Return the stage that fills a `Density`, for a symmetric density or its Fernandez-Steel skewed form."""
+def density_stage(symmetric: Callable[..., Any], has_nu: bool, skewed: bool, paired: bool = False) -> stage:
+    """Return the stage that fills a `Density`, for a symmetric density or its Fernandez-Steel skewed form.
+
+    A `paired` stage is faster. Its range counts pairs of days, and not days.
+    """
+    days_of, xi_row = _pairs_of_days if paired else _single_days, int(has_nu)
 
     def log_density(f: Density, start: int, stop: int) -> None:
         for k in range(f.inv_sigma.shape[0]):
-            c, resid = f.constants[k], f.resid[min(k, f.resid.shape[0] - 1)]
+            c, resid, inv_sigma = (
+                f.constants[k],
+                days_of(f.resid[min(k, f.resid.shape[0] - 1)]),
+                days_of(f.inv_sigma[k]),
+            )
             for t in range(start, stop):
-                z = resid[t] * f.inv_sigma[k, t]
+                z = resid[t] * inv_sigma[t]
                 if skewed:
                     u = c[STRETCH] * z + c[SHIFT]
                     side = where(u >= 0.0, c[INVERSE_XI], c[XI])
@@ -135,12 +153,12 @@ def density_stage(symmetric: Callable[..., Any], has_nu: bool, skewed: bool) -> 
                     by_z = by_u * c[STRETCH]
                     by_nu += by_u * (c[D_STRETCH] * z + c[D_SHIFT])
                     by_xi = c[X_NORM] + by_u * (c[X_STRETCH] * z + c[X_SHIFT] - abs(u) * c[INVERSE_XI])
-                    f.by_shape[int(has_nu), k, t] = by_xi
+                    days_of(f.by_shape[xi_row, k])[t] = by_xi
                 else:
                     value, by_z, by_nu = symmetric(z, c)
-                f.log_kernel[k, t], f.by_z[k, t] = value, by_z
+                days_of(f.log_kernel[k])[t], days_of(f.by_z[k])[t] = value, by_z
                 if has_nu:
-                    f.by_shape[0, k, t] = by_nu
+                    days_of(f.by_shape[0, k])[t] = by_nu
 
     return stage(log_density)
 

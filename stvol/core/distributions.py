@@ -220,7 +220,10 @@ class Distribution:
         grid = inv_sigma.shape[:2]
         log_kernel, by_z = (lanes(*grid) if given is None else given for given in (log_kernel, by_z))
         frame = densities.Density(constants, resid, inv_sigma, log_kernel, by_z, lanes(len(self.shape_names), *grid))
-        return frame, densities.density_stage(self.base.kernel, self.base.nu_domain is not None, self.skewed)(frame)
+        return frame, self.density_stage()(frame)
+
+    def density_stage(self, paired: bool = False) -> stage:
+        return densities.density_stage(self.base.kernel, self.base.nu_domain is not None, self.skewed, paired)
 
     def log_pdf(self, z: Any, shape: np.ndarray) -> Any:
         nu, xi, shift, stretch = self._unpack(shape)

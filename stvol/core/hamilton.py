@@ -83,6 +83,13 @@ class _Filter(Frame):
 
 
 @inline
+def two_kernels(gap: Lanes) -> tuple[Lanes, Lanes]:
+    """Return two kernels whose logarithms differ by `gap`, divided by the larger. That takes one exponential."""
+    lesser = exp(-abs(gap))
+    return where(gap > 0.0, 1.0, lesser), where(gap > 0.0, lesser, 1.0)
+
+
+@inline
 def _exponentiate(f: _Filter, regimes: int, stop: int) -> Lanes:
     """Scale each day's densities by its largest kernel, so that none underflows. Return the sum of the log scales."""
     shifts = splat(0.0)
@@ -93,11 +100,9 @@ def _exponentiate(f: _Filter, regimes: int, stop: int) -> Lanes:
         shifts += top
         if f.loglik.wants_daily[0]:
             f.loglik.daily[t] = top
-        if regimes == 2:  # one of the two is exp(0)
-            gap = f.log_kernel[0, t] - f.log_kernel[1, t]
-            lesser = exp(-abs(gap))
-            f.density[0, t] = f.factor[0, t] * where(gap > 0.0, 1.0, lesser)
-            f.density[1, t] = f.factor[1, t] * where(gap > 0.0, lesser, 1.0)
+        if regimes == 2:
+            first, second = two_kernels(f.log_kernel[0, t] - f.log_kernel[1, t])
+            f.density[0, t], f.density[1, t] = f.factor[0, t] * first, f.factor[1, t] * second
         else:
             for k in range(regimes):
                 f.density[k, t] = f.factor[k, t] * exp(f.log_kernel[k, t] - top)

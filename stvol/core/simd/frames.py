@@ -25,7 +25,7 @@ from numba.extending import (
     type_callable,
 )
 
-from stvol.core.simd.lanes import LANES, VECTOR, WIDTH
+from stvol.core.simd.lanes import LANES, PAIR, VECTOR, WIDTH
 
 WORD = ir.IntType(64)
 
@@ -230,3 +230,17 @@ def registers(typing_context: Any, count: Any) -> Any:
         return _view(context, builder, signature.return_type, data, [WORD(count.literal_value)])
 
     return ViewType(LANES, 1)(count), emit
+
+
+@intrinsic
+def in_pairs(typing_context: Any, row: Any) -> Any:
+    """View a row of lanes as pairs of days: item n holds the days 2n and 2n + 1."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view = context.make_helper(builder, row, values[0])
+        length = builder.lshr(builder.extract_value(view.shape, 0), WORD(1))
+        return _view(
+            context, builder, signature.return_type, builder.bitcast(view.data, PAIR.vector.as_pointer()), [length]
+        )
+
+    return (ViewType(PAIR, 1)(row), emit) if row == ViewType(LANES, 1) else None

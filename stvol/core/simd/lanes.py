@@ -3,10 +3,13 @@
 Each day of a recursion must wait for the day before, so evaluating four parameter vectors at once costs about as much
 as one. The type is an LLVM vector: code that reads like the scalar equation uses SIMD instructions on any processor.
 Lanes never mix, so no result depends on what the other lanes hold.
+
+A `Pair` holds the lanes of two consecutive days, and has the same operations. Where days do not depend on each other,
+it halves the instructions under AVX-512, and elsewhere lets the processor overlap the two days.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -18,13 +21,14 @@ WIDTH = 4
 
 Lanes: TypeAlias = Any
 
-VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_BITS = ir.VectorType(ir.IntType(64), WIDTH)
-_MASK = ir.VectorType(ir.IntType(1), WIDTH)
 _FUSE = ("contract",)
 
 
 class LanesType(types.Type):
+    def __init__(self, name: str, width: int) -> None:
+        self.width, self.vector = width, ir.VectorType(ir.DoubleType(), width)
+        super().__init__(name)
+
     def can_convert_from(self, context: Any, other: types.Type) -> Any:
         from numba.core.typeconv import Conversion
 
@@ -34,30 +38,53 @@ class LanesType(types.Type):
 class MaskType(types.Type):
     """The outcome of comparing lanes."""
 
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Mask{width}")
 
-LANES, MASK = LanesType("Lanes"), MaskType("LanesMask")
-register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
-register_model(MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _MASK))
+
+LANES, PAIR = LanesType("Lanes", WIDTH), LanesType("Pair", 2 * WIDTH)
+VECTOR = LANES.vector
+register_model(LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.vector))
+register_model(MaskType)(
+    lambda manager, kind: models.PrimitiveModel(manager, kind, ir.VectorType(ir.IntType(1), kind.width))
+)
+
+
+def _repeated(builder: Any, value: Any, period: int, width: int) -> Any:
+    positions = ir.VectorType(ir.IntType(32), width)([n % period for n in range(width)])
+    return builder.shuffle_vector(value, value.type(ir.Undefined), positions)
 
 
 @lower_cast(types.Float, LanesType)
 @lower_cast(types.Integer, LanesType)
-def _broadcast(context: Any, builder: Any, source: types.Type, target: types.Type, value: Any) -> Any:
+def _broadcast(context: Any, builder: Any, source: types.Type, target: LanesType, value: Any) -> Any:
     number = context.cast(builder, value, source, types.float64)
-    first = builder.insert_element(VECTOR(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, VECTOR(ir.Undefined), ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+    return _repeated(builder, builder.insert_element(VECTOR(ir.Undefined), number, ir.IntType(32)(0)), 1, target.width)
 
 
-def _define(function: Any, arity: int, emit: Callable[..., Any], result: types.Type = LANES) -> None:
+@lower_cast(LanesType, LanesType)
+def _for_both_days(context: Any, builder: Any, source: LanesType, target: LanesType, value: Any) -> Any:
+    return _repeated(builder, value, source.width, target.width)
+
+
+def _common(operands: Sequence[types.Type]) -> LanesType:
+    """The type to which all the operands of an operation are broadcast."""
+    return PAIR if any(getattr(each, "width", 0) == PAIR.width for each in operands) else LANES
+
+
+def _define(function: Any, arity: int, emit: Callable[..., Any], compares: bool = False) -> None:
     """Define a built-in operation on lanes for numba. Plain numbers among the operands are broadcast."""
 
     def accept(*operands: types.Type) -> types.Type | None:
         numeric = all(isinstance(each, LanesType | types.Float | types.Integer) for each in operands)
-        return result if numeric and LANES in operands else None
+        if not (numeric and {LANES, PAIR} & set(operands)):
+            return None
+        return MaskType(_common(operands).width) if compares else _common(operands)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(values, signature.args, strict=True)
-        return emit(builder, *(context.cast(builder, value, kind, LANES) for value, kind in pairs))
+        operands, common = zip(values, signature.args, strict=True), _common(signature.args)
+        return emit(builder, *(context.cast(builder, value, kind, common) for value, kind in operands))
 
     type_callable(function)(lambda context: (lambda a: accept(a)) if arity == 1 else (lambda a, b: accept(a, b)))
     mixed = [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]
@@ -66,86 +93,93 @@ def _define(function: Any, arity: int, emit: Callable[..., Any], result: types.T
 
 
 def _llvm(builder: Any, name: str, value: Any) -> Any:
-    kind = ir.FunctionType(VECTOR, [VECTOR])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [value])
+    kind, symbol = ir.FunctionType(value.type, [value.type]), f"llvm.{name}.v{value.type.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), [value])
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):
         _define(_operator, 2, lambda b, x, y, instruction=_instruction: getattr(b, instruction)(x, y, flags=_FUSE))
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
-    _define(getattr(operator, _name), 2, lambda b, x, y, symbol=_symbol: b.fcmp_ordered(symbol, x, y), MASK)
+    _define(getattr(operator, _name), 2, lambda b, x, y, symbol=_symbol: b.fcmp_ordered(symbol, x, y), compares=True)
 _define(operator.neg, 1, lambda b, x: b.fneg(x))
 _define(abs, 1, lambda b, x: _llvm(b, "fabs", x))
 
 
-def _primitive(result: types.Type, *operands: types.Type) -> Callable[[Callable[..., Any]], Any]:
-    """Turn `emit(builder, *llvm_values)` into a function that kernels can call."""
+def _primitive(emit: Callable[..., Any]) -> Any:
+    """Turn `emit(builder, *llvm_values)` into a function of lanes that kernels can call."""
 
-    def define(emit: Callable[..., Any]) -> Any:
-        typed = result(*operands), lambda context, builder, signature, values: emit(builder, *values)
-        typers = [lambda context, a: typed, lambda context, a, b: typed, lambda context, a, b, c: typed]
-        typer = typers[len(operands) - 1]
-        typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
-        return intrinsic(typer)
+    def typed(*operands: types.Type) -> Any:
+        common = _common(operands)
+        wanted = [each if isinstance(each, MaskType) else common for each in operands]
+        return common(*wanted), lambda context, builder, signature, values: emit(builder, *values)
 
-    return define
+    typers = [lambda context, a: typed(a), lambda context, a, b: typed(a, b), lambda context, a, b, c: typed(a, b, c)]
+    typer = typers[emit.__code__.co_argcount - 2]
+    typer.__name__, typer.__doc__ = emit.__name__, emit.__doc__
+    return intrinsic(typer)
 
 
-@_primitive(LANES, LANES)
+@_primitive
 def splat(builder: Any, value: Any) -> Any:
     """A number in every lane."""
     return value
 
 
-@_primitive(LANES, MASK, LANES, LANES)
+@_primitive
 def where(builder: Any, mask: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(mask, then, otherwise)
 
 
-@_primitive(LANES, LANES, LANES)
+@_primitive
 def maximum(builder: Any, value: Any, floor: Any) -> Any:
     """The larger one; a NaN in `value` stays."""
     return builder.select(builder.fcmp_ordered(">", floor, value), floor, value)
 
 
-@_primitive(LANES, LANES, LANES)
+@_primitive
 def minimum(builder: Any, value: Any, ceiling: Any) -> Any:
     """The smaller one; a NaN in `value` stays."""
     return builder.select(builder.fcmp_ordered("<", ceiling, value), ceiling, value)
 
 
-@_primitive(LANES, LANES)
+@_primitive
 def sqrt(builder: Any, value: Any) -> Any:
     return _llvm(builder, "sqrt", value)
 
 
-@_primitive(LANES, LANES)
+@_primitive
 def nearest_integer(builder: Any, value: Any) -> Any:
     return _llvm(builder, "rint", value)
 
 
-def _bits(number: int) -> Any:
-    return _BITS([number] * WIDTH)
+def _bits(builder: Any, value: Any) -> Any:
+    return builder.bitcast(value, ir.VectorType(ir.IntType(64), value.type.count))
 
 
-@_primitive(LANES, LANES)
+def _filled(like: Any, number: float) -> Any:
+    return like.type([number] * like.type.count)
+
+
+@_primitive
 def exponent(builder: Any, value: Any) -> Any:
     """floor(log2 x) of a positive x."""
     # Placed in the mantissa of 2^52, the exponent's bits become a double without a conversion.
-    biased = builder.or_(builder.lshr(builder.bitcast(value, _BITS), _bits(52)), _bits(0x433 << 52))
-    return builder.fsub(builder.bitcast(biased, VECTOR), VECTOR([2.0**52 + 1023] * WIDTH))
+    bits = _bits(builder, value)
+    biased = builder.or_(builder.lshr(bits, _filled(bits, 52)), _filled(bits, 0x433 << 52))
+    return builder.fsub(builder.bitcast(biased, value.type), _filled(value, 2.0**52 + 1023))
 
 
-@_primitive(LANES, LANES)
+@_primitive
 def normalizer(builder: Any, value: Any) -> Any:
     """2^-exponent(x): the exact factor that brings a positive x into [1, 2)."""
-    biased = builder.and_(builder.bitcast(value, _BITS), _bits(0x7FF << 52))
-    return builder.bitcast(builder.sub(_bits(0x7FE << 52), biased), VECTOR)
+    bits = _bits(builder, value)
+    biased = builder.and_(bits, _filled(bits, 0x7FF << 52))
+    return builder.bitcast(builder.sub(_filled(bits, 0x7FE << 52), biased), value.type)
 
 
-@_primitive(LANES, LANES)
+@_primitive
 def power_of_two(builder: Any, value: Any) -> Any:
     """2^n for a whole n from -1022 to 1023; 0 for -1023 and infinity for 1024."""
-    biased = builder.fadd(value, VECTOR([2.0**52 + 1023] * WIDTH))
-    return builder.bitcast(builder.shl(builder.bitcast(biased, _BITS), _bits(52)), VECTOR)
+    biased = _bits(builder, builder.fadd(value, _filled(value, 2.0**52 + 1023)))
+    return builder.bitcast(builder.shl(biased, _filled(biased, 52)), value.type)

@@ -26,7 +26,7 @@ class UnivariateLikelihood:
     """Buffers for up to `capacity` days, and the steps over them. Arrays over time are (regime, day, lane)."""
 
     def __init__(self, spec: UnivariateSpec, capacity: int) -> None:
-        table = spec.table
+        table, capacity = spec.table, capacity + capacity % 2  # some stages take two days at a time
         self.spec, self.capacity = spec, capacity
         self.objective = objective = Objective(table, capacity)
         self.returns, self.before, d_resid = lanes(capacity), np.zeros(1), lanes(table.regimes, capacity)
@@ -43,15 +43,14 @@ class UnivariateLikelihood:
         premium = [premium_step(spec.mean.in_mean)(self.dynamics)] if spec.mean.in_mean else []
         self.mean_forward = chain([*mean.forward, *premium])
         self.inputs = chain([variances.drift, *to_transitions])  # the steps that depend on the regressors alone
-        self.forward = chain([*mean.forward, *variances.before, self.inputs, *coupling.forward])
+        before = [*mean.forward, *variances.before, self.inputs]
+        self.forward = chain([*before, *coupling.forward])
         derive = list(coupling.prepare)
         for part, constants in zip(spec.parts, coupling.constants, strict=True):
             own = objective.seen_through(part.table)
             derive += [moments_step(own, part.distribution, constants), *expected_news_steps(part, own, constants)]
             derive += implied_steps(part, own)
-        objective.assemble(
-            [self.forward, *coupling.backward, *from_transitions, *variances.after, *mean.backward], derive
-        )
+        objective.assemble([*before, *coupling.evaluate, *from_transitions, *variances.after, *mean.backward], derive)
 
     def _variance_stage(self, arrays: DailyArrays) -> VarianceStage:
         if not self.spec.mixed:

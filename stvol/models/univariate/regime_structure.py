@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stvol.core.densities import Density, DensityAdjoint, density_backward
-from stvol.core.hamilton import Chain, Mixing, mix_regimes, stationary_backward, stationary_forward
+from stvol.core.hamilton import Chain, Mixing, chain_frame, mix_regimes, stationary_backward, stationary_forward
 from stvol.core.objective import Objective
 from stvol.core.simd.frames import Frame, Ints1, Lanes2, lanes
 from stvol.core.simd.steps import Step, stage
 from stvol.core.simd.steps import chain as chain_steps
-from stvol.models.univariate import collapsed_filter, fractional_path
+from stvol.models.univariate import collapsed_filter, fractional_path, fused_kernels
 from stvol.models.univariate.spec import UnivariateSpec
 from stvol.models.univariate.variance_kernels import VarianceRecursion
 from stvol.models.univariate.variance_stage import LongMemory, VarianceStage
@@ -45,7 +45,7 @@ class Parallel:
     """Each regime runs its own recursion (Haas, Mittnik and Paolella 2004).
 
     The steps in `prepare` follow a change of parameters, those in `forward` compute what `read` returns, and those in
-    `backward` compute the likelihood and its gradient.
+    `evaluate` compute the likelihood and its gradient.
     """
 
     def __init__(
@@ -64,14 +64,27 @@ class Parallel:
             self.prepare += steps
             d_shapes.append(d_shape)
         self._density, self._log_density, parts = regime_densities(spec, self.constants, self._dynamics, d_resid)
+        self.forward: list[Step] = [variances.forward, self._log_density]
+        self.evaluate = self._with_gradient(spec, objective, variances, chain, parts, d_shapes)
+
+    def _with_gradient(
+        self,
+        spec: UnivariateSpec,
+        objective: Objective,
+        variances: VarianceStage,
+        chain: Chain | None,
+        parts: list[Density],
+        d_shapes: list[np.ndarray],
+    ) -> list[Step]:
+        if fused_kernels.applies_to(spec):
+            return _fused_steps(spec, objective, variances, chain, parts[0], d_shapes[0])
         mixing = self._mix(objective, spec.burn, chain)
         # A log kernel is no longer needed when the adjoint overwrites it with the derivative by ln(inv_sigma).
         adjoints = [
             density_backward(DensityAdjoint(own, weight, own.log_kernel, own.by_z, d_shape))
             for own, weight, d_shape in zip(parts, np.split(mixing.weight, len(parts)), d_shapes, strict=True)
         ]
-        self.forward: list[Step] = [variances.forward, self._log_density]
-        self.backward: list[Step] = [*mixing.steps, *adjoints, variances.backward(self._density.log_kernel)]
+        return [*self.forward, *mixing.steps, *adjoints, variances.backward(self._density.log_kernel)]
 
     def _mix(self, objective: Objective, burn: int, chain: Chain | None) -> Mixing:
         return mix_regimes(objective, self._density.log_kernel, self._dynamics.inv_sigma, burn=burn, chain=chain)
@@ -79,6 +92,35 @@ class Parallel:
     def read(self, days: int) -> RegimeDensities:
         inv_sigma = np.ascontiguousarray(self._dynamics.inv_sigma[:, : days + 1, 0].T)
         return RegimeDensities(self._density.log_kernel[:, :days, 0].T + np.log(inv_sigma[:days]), inv_sigma)
+
+
+def _fused_steps(
+    spec: UnivariateSpec,
+    objective: Objective,
+    variances: VarianceStage,
+    chain: Chain | None,
+    density: Density,
+    d_shape: np.ndarray,
+) -> list[Step]:
+    regimes, days = density.inv_sigma.shape[:2]
+    links = chain or chain_frame(lanes(1, 1), lanes(1, 1))
+    frame = fused_kernels.FusedLikelihood(
+        variances.dynamics,
+        density,
+        spec.distribution.density_stage(paired=True)(density),
+        links,
+        lanes(regimes, days),
+        spec.burn,
+        objective.loglik,
+        variances.gradients,
+        d_shape,
+        int(bool(spec.mean.parameters())),
+    )
+    steps = [
+        fused_kernels.forward(spec.recursion, regimes)(frame),
+        fused_kernels.backward(spec.recursion, regimes, d_shape.shape[1])(frame),
+    ]
+    return steps if regimes == 1 else [stationary_forward(links), *steps, stationary_backward(links)]
 
 
 class _Pick(Frame):
@@ -134,7 +176,7 @@ class FractionalPath(Parallel):
         super().__init__(spec, objective, variances, chain, d_resid)
         inputs = variances.path, variances.forward, self._density, self._log_density, chain, spec.burn
         self.forward = [stationary_forward(chain), fractional_path.path_filter(fractional_path.PathFilter(*inputs))]
-        self.backward, self.weight = [], variances.path.weight
+        self.evaluate, self.weight = self.forward, variances.path.weight
 
 
 class Collapsed:
@@ -162,7 +204,7 @@ class Collapsed:
         forward, backward = collapsed_filter.stages(spec.recursion, spec.order, regimes)
         adjoint = collapsed_filter.CollapsedFilterAdjoint(self._frame, variances.gradients, d_resid, d_shape)
         self.forward: list[Step] = [stationary_forward(chain), forward(self._frame)]
-        self.backward: list[Step] = [backward(adjoint), stationary_backward(chain)]
+        self.evaluate = [*self.forward, backward(adjoint), stationary_backward(chain)]
 
     def read(self, days: int) -> RegimeDensities:
         f, regimes = self._frame, len(self._frame.chain.initial)

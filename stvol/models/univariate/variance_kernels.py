@@ -59,7 +59,7 @@ def unless_bounded(derivative: Lanes, level: Lanes, f: VarianceRecursion, t: int
 
 
 @inline
-def _to_inv_sigma(level: Lanes, power: float, power_index: int, own: Lanes1) -> Lanes:
+def to_inv_sigma(level: Lanes, power: float, power_index: int, own: Lanes1) -> Lanes:
     """1 / sigma. The power is own[power_index], or the constant `power` if that index is negative."""
     if power_index >= 0:
         return exp(-log(level) / own[power_index])
@@ -71,7 +71,7 @@ def _to_inv_sigma(level: Lanes, power: float, power_index: int, own: Lanes1) -> 
 
 
 @inline
-def _log_inv_sigma_derivative(level: Lanes, inv_sigma: Lanes, power: float, power_index: int, own: Lanes1) -> Lanes:
+def log_inv_sigma_derivative(level: Lanes, inv_sigma: Lanes, power: float, power_index: int, own: Lanes1) -> Lanes:
     """d ln(1 / sigma) / d level."""
     if power_index >= 0:
         return -1.0 / (own[power_index] * level)
@@ -133,7 +133,7 @@ def _forward(recursion: Recursion, shock_lags: int, memory_lags: int, in_mean: i
                 latest = total + beta[0] * latest if memory_lags else total
                 if power == LOGARITHM:
                     latest = bounded(latest, f, t)
-                level[t], inv_sigma[t] = latest, _to_inv_sigma(latest, power, power_index, c.own[k])
+                level[t], inv_sigma[t] = latest, to_inv_sigma(latest, power, power_index, c.own[k])
                 if in_mean:
                     _subtract_premium(f, in_mean, k, t)
 
@@ -163,7 +163,7 @@ def _backward(recursion: Recursion, shock_lags: int, memory_lags: int, in_mean: 
                     by_kappa = adjoint * _sigma_to(in_mean, inv_sigma[t])
                     d.premium.d_kappa[k, 0] -= by_kappa
                     d_log_inv_sigma += in_mean * d.premium.kappa[k, 0] * by_kappa
-                total = d_log_inv_sigma * _log_inv_sigma_derivative(level[t], inv_sigma[t], power, power_index, own)
+                total = d_log_inv_sigma * log_inv_sigma_derivative(level[t], inv_sigma[t], power, power_index, own)
                 if power_index >= 0:
                     d_own[power_index] += d_log_inv_sigma * log(level[t]) / (own[power_index] * own[power_index])
                 if own_count:
