@@ -55,5 +55,5 @@ def _weighted_lags(terms: np.ndarray, kernel: str, bandwidth: int | None) -> np.
 def sum_covariance(terms: np.ndarray, hac: bool) -> np.ndarray:
     """Return the covariance of the sum over days of `terms` (row, day): as if independent, or allowing for lags."""
     if not hac:
-        return terms @ terms.T
+        return terms @ terms.swapaxes(-1, -2)
     return terms.shape[1] * long_run_covariance(terms.T, bandwidth=automatic_bandwidth(terms.T))

@@ -121,6 +121,7 @@ class ParameterTable:
         for name, k in product(derived, range(regimes)):
             self._position.setdefault((name, (k,)), len(self._position))
         self.extended_size = len(self._position)
+        self._slots: dict[tuple[Any, ...], np.ndarray] = {}  # a cache, which views share
         self.fixed = self._read(fixed or {}, "fixed")
         self._complete_rows(self.fixed)
         self._check_rules(self.fixed)
@@ -130,6 +131,11 @@ class ParameterTable:
 
         With `regime`, every row is that regime's, and the others need not have these parameters.
         """
+        if (key := (names, regime, self._first_regime, self.regimes)) not in self._slots:
+            self._slots[key] = self._find(names, regime)
+        return self._slots[key].copy()
+
+    def _find(self, names: tuple[str, ...], regime: int | None) -> np.ndarray:
         at = self._position
         regimes = [self._first_regime + k if regime is None else regime for k in range(self.regimes)]
         rows = [[at[name, ()] if (name, ()) in at else at[name, (k,)] for name in names] for k in regimes]
@@ -206,10 +212,10 @@ class ParameterTable:
         return theta
 
     def units(self, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each entry's factor and its undiscounted shift for data of these scales; see `Parameter`."""
+        """Return each entry's factor and its undiscounted shift for these scales (..., scale); see `Parameter`."""
         powers, log_powers = self._powers
-        logs = np.log(scales)
-        return np.exp(powers @ logs[: powers.shape[1]]), log_powers * logs[0]
+        logs = np.log(scales)[..., None, :]
+        return np.exp((powers * logs[..., : powers.shape[1]]).sum(axis=-1)), log_powers * logs[..., 0]
 
     @cached_property
     def discounts(self) -> np.ndarray:
@@ -235,7 +241,8 @@ class ParameterTable:
         """Convert vectors (..., size) for data of unit scale into those for data of these scales."""
         factor, shift = self.units(scales)
         estimated = self.power_slots >= 0
-        factor = factor * np.where(estimated, scales[0] ** (theta[..., self.power_slots] * estimated), 1.0)
+        if estimated.any():
+            factor = factor * np.where(estimated, scales[..., :1] ** (theta[..., self.power_slots] * estimated), 1.0)
         return theta * factor + shift * (1.0 - theta @ self.discounts.T)
 
     def reordering(self, order: Sequence[int]) -> np.ndarray | None:

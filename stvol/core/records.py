@@ -229,5 +229,5 @@ def with_cautions(record: FitRecord, *notes: str) -> FitRecord:
 def standard_errors(covariance: np.ndarray, undefined: np.ndarray | None = None) -> FitRecord:
     """Return `param_cov` and `std_error`, with NaN for the parameters that are marked `undefined`."""
     if undefined is not None:
-        covariance = np.where(undefined | undefined[:, None], np.nan, covariance)
-    return {"param_cov": covariance, "std_error": np.sqrt(np.abs(covariance.diagonal()))}
+        covariance = np.where(undefined[..., None, :] | undefined[..., None], np.nan, covariance)
+    return {"param_cov": covariance, "std_error": np.sqrt(np.abs(covariance.diagonal(0, -2, -1)))}

@@ -119,5 +119,5 @@ class Execution:
         remote = isinstance(self.scheduler, Distributed)
         most *= _CLUSTER_BLOCK_FACTOR if remote else 1
         # The last block leaves the other workers idle, so blocks are short unless they must be written or sent.
-        blocks = max(4 if quick else 16, (self.workers or 1) * (2 if remote or self.store is not None else 24))
+        blocks = max(4 if quick else 16, (self.workers or 1) * (2 if quick or remote or self.store is not None else 24))
         return int(self.block_size or max(1, min(most, count // blocks)))

@@ -28,9 +28,26 @@ def invert(information: np.ndarray) -> Inverse:
     if not np.isfinite(information).all():
         return Inverse(np.zeros_like(information), np.eye(len(information)))
     values, vectors = np.linalg.eigh(information)
-    threshold = max(_FLAT, _NOISE * values.max(initial=0.0))
+    threshold = _threshold(values)
     curved = values > threshold
-    return Inverse((vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[:, ~curved] / threshold**0.5)
+    return Inverse(_assembled(values[curved], vectors[:, curved]), vectors[:, ~curved] / threshold**0.5)
+
+
+def invert_each(information: np.ndarray) -> tuple[Inverse, np.ndarray]:
+    """Invert several matrices, and say which are regular. The inverses of the others mean nothing."""
+    finite = np.isfinite(information).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh(np.where(finite[:, None, None], information, 0.0))
+    curved = values > _threshold(values)
+    return Inverse(_assembled(np.where(curved, values, 1.0), vectors), vectors[..., :0]), np.asarray(curved.all(axis=1))
+
+
+def _threshold(values: np.ndarray) -> np.ndarray:
+    return np.maximum(_FLAT, _NOISE * values.max(axis=-1, initial=0.0, keepdims=True))
+
+
+def _assembled(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    vectors = np.ascontiguousarray(vectors)
+    return (vectors / values[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 class Uncertainty(NamedTuple):
@@ -41,15 +58,18 @@ class Uncertainty(NamedTuple):
 
 
 def parameter_covariance(local: HessianAndScores, inverse: Inverse, jacobian: np.ndarray, kind: str) -> Uncertainty:
-    """Compute the covariance of the coordinates, and carry it over to the parameters by the delta method."""
-    jacobian = jacobian[:, local.free]
+    """Compute the covariance of the coordinates, and carry it over to the parameters by the delta method.
+
+    For the kinds "sandwich" and "hessian", the arrays may have a first axis for several samples.
+    """
+    jacobian = np.ascontiguousarray(jacobian[..., local.free])
     if kind == "opg":
         inverse = invert(local.scores @ local.scores.T)
     spread = jacobian @ inverse.matrix
     influence = spread @ local.scores
-    bread = spread @ jacobian.T
+    bread = spread @ jacobian.swapaxes(-1, -2)
     covariance = sum_covariance(influence, kind == "hac") if kind in ("sandwich", "hac") else bread.copy()
-    undetermined = ((jacobian @ inverse.flat) ** 2).sum(axis=1) > (spread * jacobian).sum(axis=1)
+    undetermined = ((jacobian @ inverse.flat) ** 2).sum(axis=-1) > (spread * jacobian).sum(axis=-1)
     return Uncertainty(covariance, influence, undetermined, bread)
 
 
@@ -58,10 +78,10 @@ def masked_errors(
 ) -> FitRecord:
     """Return the standard errors, with NaN for parameters that are fixed, on a bound or not identified.
 
-    `jacobian` is (parameter, interior coordinate), and `at_bound` lists the parameters whose coordinate is at a bound.
+    `jacobian` is (..., parameter, interior coordinate). `at_bound` lists the parameters whose coordinate is at a bound.
     """
     free = np.isnan(table.fixed)
-    on_bound = free & ~jacobian.any(axis=1)
-    on_bound[at_bound] = True
+    on_bound = free & ~jacobian.any(axis=-1)
+    on_bound[..., at_bound] = True
     errors = standard_errors(covariance, on_bound | undetermined | ~free)
     return errors | {"on_bound": on_bound, "undetermined": undetermined & ~on_bound}

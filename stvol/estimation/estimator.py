@@ -1,6 +1,7 @@
 """The entry point of estimation. A sample that cannot be fitted gives a `failed` record, not an exception."""
 
 import threading
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,13 +12,14 @@ from stvol.core.records import (
     failure,
 )
 from stvol.errors import StvolError
-from stvol.estimation.methods import make_method, ml
+from stvol.estimation.methods import make_method, ml, ml_batch
 from stvol.estimation.methods.base import Method
 from stvol.estimation.settings import Settings
 from stvol.models.base import DataSpec, Estimate, EstimationError, LikelihoodProblem, Model, Problem, Sample, WarmStart
 from stvol.models.posterior_predictive import PosteriorPredictive
 
 _KEPT_PROBLEMS = 12
+_SMALLEST_BATCH = 4
 _last_problems = threading.local()
 
 
@@ -58,6 +60,21 @@ class Estimator:
             return self.method.fit(model, sample, self, warm)
         except EstimationError as cause:
             return Estimate(failure(str(cause)), WarmStart(np.empty(0)))
+
+    def uses_batches(self, model: Model) -> bool:
+        """Whether `fit_each` is much faster than fitting one sample after another."""
+        return model.has_batches and ml_batch.applies_to(self.settings)
+
+    def fit_each(self, model: Model, samples: Sequence[Sample]) -> Iterator[FitRecord]:
+        """Yield the record that `fit` gives for each sample."""
+        records: dict[int, FitRecord | None] = {}
+        lengths = np.array([len(sample.returns) for sample in samples])
+        for length in np.unique(lengths) if self.uses_batches(model) else ():
+            group = np.flatnonzero(lengths == length).tolist()
+            if len(group) >= _SMALLEST_BATCH and (batch := model.batch([samples[n] for n in group], self)):
+                records |= zip(group, ml_batch.estimate_each(batch, self.settings, self.wants_paths), strict=True)
+        for n, sample in enumerate(samples):
+            yield records.pop(n, None) or self.fit(model, sample).record
 
     def evaluate(self, model: Model, sample: Sample, theta: np.ndarray) -> FitRecord:
         """`theta` may be a posterior sample; see `PosteriorPredictive`."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stvol.core.objective import Objective
+from stvol.core.simd.batches import Rows, for_each
 from stvol.core.simd.frames import Floats1, Floats2, Frame, Ints1
 from stvol.core.simd.lanes import WIDTH
 from stvol.core.simd.steps import Step, light_stage, run
@@ -100,3 +101,15 @@ class NumericalHessian:
         return HessianAndScores(
             free, p.gradient[:count].copy(), 0.5 * (information + information.T), p.scores[:count, :days].copy()
         )
+
+    def at_each(self, samples: Rows, points: np.ndarray, days: int, free: np.ndarray) -> HessianAndScores:
+        """Do the same for several samples with the same `free` coordinates. The other results get an axis for them."""
+        p, count = self._frame, len(free)
+        p.probe[:], p.free[:count] = self._transform.probe, free
+        arrays = p.gradient[:count], p.information[:count], p.scores[:count]
+        gradient, information, scores = found = [np.empty((len(points), *array.shape)) for array in arrays]
+        self._loglik.wants_daily[0] = 1
+        for_each(self._step, count, days, [*samples, (p.center, points)], list(zip(arrays, found, strict=True)))
+        self._loglik.wants_daily[0] = 0
+        information = information[..., :count]
+        return HessianAndScores(free, gradient, 0.5 * (information + information.swapaxes(1, 2)), scores[..., :days])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stvol.core.objective import Objective
+from stvol.core.simd.batches import Rows, for_each
 from stvol.core.simd.frames import Floats1, Floats2, Floats3, Frame, Ints1
 from stvol.core.simd.jit import inline
 from stvol.core.simd.lanes import WIDTH
@@ -36,6 +37,11 @@ class OptimizeResults(NamedTuple):
     outcomes: np.ndarray
     curvatures: np.ndarray
     evaluations: np.ndarray
+
+
+def merit(results: OptimizeResults) -> np.ndarray:
+    """Return what the optima are ranked by. One that stalled ranks below a converged one of nearly equal likelihood."""
+    return results.values - 0.01 * (results.outcomes == STALLED)
 
 
 class _Lanes(Frame):
@@ -185,12 +191,14 @@ def _maximize(s: _Search, first_day: int, days: int) -> None:
     state, waiting, best = s.lanes, 0, -math.inf
     for lane in range(WIDTH):
         state.start[lane] = -1
+    for start in range(s.options.start_count[0]):
+        s.values[start], s.outcomes[start] = -math.inf, RUNNING
     while True:
         busy = False
         for lane in range(WIDTH):
             if state.start[lane] < 0 and waiting < s.options.start_count[0]:
                 state.start[lane], state.length[lane], state.quiet[lane] = waiting, 0.0, 0
-                state.restarted_at[lane], s.values[waiting], s.evaluations[waiting] = -math.inf, -math.inf, 0
+                state.restarted_at[lane], s.evaluations[waiting] = -math.inf, 0
                 if waiting >= s.options.warm_count[0]:
                     _reset_curvature(s, waiting)
                 waiting += 1
@@ -237,20 +245,40 @@ class MultistartBFGS:
         own_curvatures: Sequence[np.ndarray] = (),
     ) -> OptimizeResults:
         """Run BFGS from each of `starts`. The two `prune` options abandon starts that cannot win; see `_Options`."""
-        count, size = starts.shape
-        if count > len(self._frame.points):
-            self._frame = self._allocate(count)
-        s = self._frame
-        s.points[:count], s.initial[:] = starts, curvature
-        s.options.start_count[0], s.options.max_evaluations[0] = count, 300 + 30 * size
-        s.options.prune_starts[0], s.options.prune_slow_starts[0] = prune_starts, prune_slow_starts
-        s.options.warm_count[0] = len(own_curvatures)
+        s = self._prepared(len(starts), prune_starts, prune_slow_starts, len(own_curvatures))
+        s.points[: len(starts)], s.initial[:] = starts, curvature
         for n, own in enumerate(own_curvatures):
             s.curvatures[n] = own
-        s.values[:], s.outcomes[:] = -np.inf, RUNNING
         self._step(0, days)
-        ends = s.points, s.values, s.outcomes, s.curvatures, s.evaluations
-        return OptimizeResults(*(array[:count].copy() for array in ends))
+        return OptimizeResults(*(array.copy() for array in self._ends(len(starts))))
+
+    def maximize_each(self, samples: Rows, starts: np.ndarray, days: int, curvature: np.ndarray) -> OptimizeResults:
+        """Do the same for several samples. `starts` and every result have one more axis in front, for the sample."""
+        count = starts.shape[1]
+        s = self._prepared(count, True, False, 0)
+        s.initial[:] = curvature
+        results = OptimizeResults(*(np.empty((len(starts), *x.shape), x.dtype) for x in self._ends(count)))
+        for_each(
+            self._step,
+            0,
+            days,
+            [*samples, (s.points[:count], starts)],
+            list(zip(self._ends(count), results, strict=True)),
+        )
+        return results
+
+    def _prepared(self, count: int, prune_starts: bool, prune_slow_starts: bool, warm_count: int) -> _Search:
+        if count > len(self._frame.points):
+            self._frame = self._allocate(count)
+        options = self._frame.options
+        options.start_count[0], options.warm_count[0] = count, warm_count
+        options.prune_starts[0], options.prune_slow_starts[0] = prune_starts, prune_slow_starts
+        options.max_evaluations[0] = 300 + 30 * len(self._frame.lower)
+        return self._frame
+
+    def _ends(self, count: int) -> list[np.ndarray]:
+        s = self._frame
+        return [array[:count] for array in (s.points, s.values, s.outcomes, s.curvatures, s.evaluations)]
 
     def _allocate(self, count: int) -> _Search:
         transform = self.coordinates

@@ -9,6 +9,7 @@ import numpy as np
 
 from stvol.core.objective import Objective
 from stvol.core.parameters import ParameterTable
+from stvol.core.simd.batches import Rows, for_each
 from stvol.core.simd.frames import Floats1, Floats2, Frame, Ints1, Lanes1, Lanes2, lanes
 from stvol.core.simd.functions import exp, log
 from stvol.core.simd.jit import inline
@@ -248,10 +249,15 @@ class ParameterTransform:
 
     def set_scales(self, scales: np.ndarray) -> None:
         """Measure the coordinates in these scales of the data, so that its units do not affect the search."""
+        for array, values in self.in_scales(scales):
+            array[:] = values
+
+    def in_scales(self, scales: np.ndarray) -> Rows:
+        """Return the arrays that depend on the scales (..., scale), each with its values."""
         m, (unit, shift) = self._map, self._table.units(scales)
-        m.span[:] = np.where(self._fixed[:, None], self._table.fixed[:, None], self._search * unit[:, None])
-        m.link[:, 0] = self._link[:, 0] * np.where(self._linear, unit, 1.0)
-        m.shift[:], m.log_scale[0] = shift, np.log(scales[0])
+        span = np.where(self._fixed[:, None], self._table.fixed[:, None], self._search * unit[..., None])
+        link = self._link * np.where(self._linear[:, None] & [True, False], unit[..., None], 1.0)
+        return [(m.span, span), (m.link, link), (m.shift, shift), (m.log_scale, np.log(scales[..., :1]))]
 
     def points(self, thetas: np.ndarray) -> np.ndarray:
         """Return the coordinates (vector, coordinate) of parameter vectors, clipped to the bounds."""
@@ -265,6 +271,20 @@ class ParameterTransform:
             points[first : first + width] = self.point.T[: len(batch)]
         m.inverting[0] = 0
         return np.clip(points, self.lower, self.upper)
+
+    def points_of_each(self, samples: Rows, thetas: np.ndarray) -> np.ndarray:
+        """Do the same for several samples, each with one vector for every lane: (sample, lane, parameter)."""
+        m, points = self._map, np.empty((len(thetas), *self.point.shape))
+        m.inverting[0] = 1
+        for_each(
+            self._constrain,
+            0,
+            0,
+            [*samples, (m.theta[: self._table.size], thetas.swapaxes(1, 2))],
+            [(self.point, points)],
+        )
+        m.inverting[0] = 0
+        return np.clip(points.swapaxes(1, 2), self.lower, self.upper)
 
     def vectors(self, points: np.ndarray) -> np.ndarray:
         """The inverse of `points`."""
@@ -282,6 +302,19 @@ class ParameterTransform:
         self._constrain()
         size = self._table.size
         return self._map.theta[:size, 0].copy(), self._map.jacobian[:size, :, 0].copy()
+
+    def parameters_of_each(self, samples: Rows, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Do the same for several samples, each with its own point."""
+        m, size = self._map, self._table.size
+        thetas, jacobians = np.empty((len(points), size)), np.empty((len(points), size, len(self.entries)))
+        for_each(
+            self._constrain,
+            0,
+            0,
+            [*samples, (self.point, points)],
+            [(m.theta[:size], thetas), (m.jacobian[:size], jacobians)],
+        )
+        return thetas, jacobians
 
 
 def _kinds(table: ParameterTable) -> np.ndarray:

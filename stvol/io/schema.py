@@ -97,12 +97,15 @@ class Shapes:
     sizes: dict[str, int]
     registry: dict[str, Variable]
 
-    def blank(self, region: Region) -> Arrays:
-        sizes = self.sizes | {dim: part.stop - part.start for dim, part in region.items()}
-        return {
-            name: np.full([sizes[dim] for dim in dims], self.registry[name].blank, self.registry[name].dtype)
-            for name, dims in self.variables.items()
-        }
+    def blank(self, region: Region, outermost: str | None = None) -> Arrays:
+        """`outermost` names a dimension to put first in memory, so that its items are quick to fill one by one."""
+        sizes, arrays = self.sizes | {dim: part.stop - part.start for dim, part in region.items()}, {}
+        for name, dims in self.variables.items():
+            axis, variable = dims.index(outermost) if outermost in dims else 0, self.registry[name]
+            shape = [sizes[dim] for dim in (*dims[axis : axis + 1], *dims[:axis], *dims[axis + 1 :])]
+            values = np.full(shape, variable.blank, variable.dtype)
+            arrays[name] = np.moveaxis(values, 0, axis) if axis else values
+        return arrays
 
     def put(self, arrays: Arrays, values: Mapping[str, Any], where: Mapping[str, Any]) -> None:
         """Copy those of `values` that are declared into `arrays`, at the positions that `where` gives."""

@@ -15,7 +15,7 @@ from stvol.errors import listing
 from stvol.estimation.covariance import Inverse, invert, masked_errors, parameter_covariance
 from stvol.estimation.hessian import HessianAndScores, NumericalHessian
 from stvol.estimation.methods.base import Method
-from stvol.estimation.multistart_bfgs import CONVERGED, STALLED, UNDEFINED, MultistartBFGS, OptimizeResults
+from stvol.estimation.multistart_bfgs import CONVERGED, UNDEFINED, MultistartBFGS, OptimizeResults, merit
 from stvol.estimation.settings import Settings
 from stvol.estimation.transforms import ParameterTransform
 from stvol.models.base import Estimate, EstimationError, LikelihoodProblem, Problem, WarmStart
@@ -66,9 +66,9 @@ def estimate(
     if table.free_count == 0:
         return Estimate(evaluate(problem, table.fixed), WarmStart(table.fixed))
     problem.check_estimable()
-    transform = _tools(objective).search.coordinates
+    transform = tools_of(objective).search.coordinates
     transform.set_scales(problem.scales)
-    _tools(objective).search.tolerance_factor[0] = problem.tolerance_factor
+    tools_of(objective).search.tolerance_factor[0] = problem.tolerance_factor
     optima = _ranked(_search(problem, settings, warm))
     optimum = _best_invertible(problem, optima) if problem.may_be_noninvertible else optima[0]
     polishing = not rough and (warm is None or warm.curvature is None or settings.errors != "none")
@@ -94,7 +94,7 @@ def evaluate(problem: Problem, theta: np.ndarray) -> FitRecord:
     return record | {"params": theta, "std_error": np.full(len(theta), np.nan), "status": "ok", "message": ""}
 
 
-def _tools(objective: Objective) -> _Tools:
+def tools_of(objective: Objective) -> _Tools:
     if "likelihood" not in objective.scratch:
         search = MultistartBFGS(objective)
         objective.scratch["likelihood"] = _Tools(search, NumericalHessian(objective, search.coordinates))
@@ -112,8 +112,10 @@ def in_coordinates(problem: LikelihoodProblem, coordinates: ParameterTransform) 
     return view
 
 
-def _first_guess(problem: LikelihoodProblem) -> np.ndarray:
-    return np.diag(_INFORMATION_PER_DAY * problem.effective_nobs[_tools(problem.objective).search.coordinates.entries])
+def first_guess(problem: LikelihoodProblem) -> np.ndarray:
+    return np.diag(
+        _INFORMATION_PER_DAY * problem.effective_nobs[tools_of(problem.objective).search.coordinates.entries]
+    )
 
 
 def _search(problem: LikelihoodProblem, settings: Settings, warm: WarmStart | None) -> OptimizeResults:
@@ -122,8 +124,8 @@ def _search(problem: LikelihoodProblem, settings: Settings, warm: WarmStart | No
     The best optimum of a switching model changes as a window moves. A refit therefore also starts from the last fit's
     rival optima, and from a few of the default starting values, which successive refits take in turn.
     """
-    transform, count = _tools(problem.objective).search.coordinates, settings.starts or problem.default_starts
-    curvature, own = _first_guess(problem), []
+    transform, count = tools_of(problem.objective).search.coordinates, settings.starts or problem.default_starts
+    curvature, own = first_guess(problem), []
     if warm is None:
         thetas = problem.starts(count, settings.seed)
     elif warm.curvature is None or problem.table.regimes == 1:
@@ -149,10 +151,10 @@ def _rivals(problem: LikelihoodProblem, optima: list[_Optimum], best: _Optimum) 
     """Return the next best local optima that are distinct from `best` and from each other."""
     kept = [best]
     for optimum in optima:
-        gaps = [(optimum.point - other.point, other.curvature) for other in kept]
-        distinct = all(gap @ curvature @ gap > _DISTINCT for gap, curvature in gaps)
-        if distinct and len(kept) <= _MOST_RIVALS and optimum.value > best.value - problem.rival_reach:
-            kept.append(optimum)
+        if optimum is not best and len(kept) <= _MOST_RIVALS and optimum.value > best.value - problem.rival_reach:
+            gaps = ((optimum.point - other.point, other.curvature) for other in kept)
+            if all(gap @ curvature @ gap > _DISTINCT for gap, curvature in gaps):
+                kept.append(optimum)
     return kept[1:]
 
 
@@ -164,7 +166,7 @@ def _maximize(
     prune_slow_starts: bool = False,
     own_curvatures: Sequence[np.ndarray] = (),
 ) -> OptimizeResults:
-    results = _tools(objective).search.maximize(
+    results = tools_of(objective).search.maximize(
         starts, objective.days, curvature, prune_starts, prune_slow_starts, own_curvatures
     )
     if (results.outcomes == UNDEFINED).all():
@@ -173,9 +175,8 @@ def _maximize(
 
 
 def _ranked(results: OptimizeResults) -> list[_Optimum]:
-    """Sort the local maxima, best first. One that stalled ranks below a converged one of nearly equal likelihood."""
-    merit = results.values - 0.01 * (results.outcomes == STALLED)
-    order = [i for i in np.argsort(-merit, kind="stable") if results.outcomes[i] != UNDEFINED]
+    """Sort the local maxima, best first."""
+    order = [i for i in np.argsort(-merit(results), kind="stable") if results.outcomes[i] != UNDEFINED]
     return [
         _Optimum(results.points[i], results.curvatures[i], results.outcomes[i] == CONVERGED, results.values[i])
         for i in order
@@ -187,7 +188,7 @@ def _best_invertible(problem: LikelihoodProblem, optima: list[_Optimum]) -> _Opt
 
     Where it is not, the likelihood has many spurious peaks.
     """
-    transform = _tools(problem.objective).search.coordinates
+    transform = tools_of(problem.objective).search.coordinates
     for optimum in optima:
         if optimum.value < problem.loglik_lower_bound - 1e-4:
             break
@@ -202,7 +203,7 @@ def _best_invertible(problem: LikelihoodProblem, optima: list[_Optimum]) -> _Opt
 
 
 def _conclude(problem: LikelihoodProblem, optimum: _Optimum, errors: str, polishing: bool) -> Estimate:
-    transform = _tools(problem.objective).search.coordinates
+    transform = tools_of(problem.objective).search.coordinates
     if polishing:
         optimum, local, inverse = _polish(problem, optimum)
     theta, jacobian = transform.parameters(optimum.point)
@@ -226,17 +227,12 @@ def _polish(problem: LikelihoodProblem, optimum: _Optimum) -> tuple[_Optimum, He
     step.
     """
     objective = problem.objective
-    transform = _tools(objective).search.coordinates
     for attempt in range(_POLISH_ROUNDS + 1):
         local = _local(problem, optimum.point)
         inverse = invert(local.information)
-        step = inverse.matrix @ local.gradient
-        if abs(step @ local.gradient) < _NEWTON_REACH * problem.tolerance_factor and optimum.converged:
-            point = optimum.point.copy()
-            point[local.free] += step
-            if ((point >= transform.lower) & (point <= transform.upper)).all() and np.abs(step).max(initial=0.0) < 0.05:
-                optimum = optimum._replace(point=point)
-            break
+        point, arrived = newton_step(problem, optimum.point, local, inverse)
+        if arrived and optimum.converged:
+            return optimum._replace(point=point), local, inverse
         if attempt == _POLISH_ROUNDS or not np.isfinite(local.information).all():
             break
         further = _ranked(_maximize(objective, optimum.point[None], _bfgs_matrix(local, optimum.curvature)))[0]
@@ -254,6 +250,21 @@ def _polish(problem: LikelihoodProblem, optimum: _Optimum) -> tuple[_Optimum, He
     return optimum, local, inverse
 
 
+def newton_step(
+    problem: LikelihoodProblem, point: np.ndarray, local: HessianAndScores, inverse: Inverse
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the point (..., coordinate) after a Newton step, and whether the gain that it predicts is negligible.
+
+    A step that is long, or that crosses a bound, is not taken.
+    """
+    transform, moved = tools_of(problem.objective).search.coordinates, point.copy()
+    step = (inverse.matrix * local.gradient[..., None, :]).sum(axis=-1)
+    moved[..., local.free] += step
+    safe = ((moved >= transform.lower) & (moved <= transform.upper)).all(axis=-1) & (np.abs(step) < 0.05).all(axis=-1)
+    gain = np.abs((step * local.gradient).sum(axis=-1))
+    return np.where(safe[..., None], moved, point), gain < _NEWTON_REACH * problem.tolerance_factor
+
+
 def _bfgs_matrix(local: HessianAndScores, earlier: np.ndarray) -> np.ndarray:
     """Return minus the Hessian, made positive definite. Coordinates at a bound keep their `earlier` curvature."""
     if not np.isfinite(local.information).all():
@@ -266,7 +277,7 @@ def _bfgs_matrix(local: HessianAndScores, earlier: np.ndarray) -> np.ndarray:
 
 def with_hessians(problem: LikelihoodProblem, warm: WarmStart) -> WarmStart:
     """Replace the BFGS matrices of a fit's optima by their Hessians, from which a search needs far fewer steps."""
-    transform = _tools(problem.objective).search.coordinates
+    transform = tools_of(problem.objective).search.coordinates
     transform.set_scales(problem.scales)
 
     def hessian(theta: np.ndarray, earlier: np.ndarray) -> np.ndarray:
@@ -283,7 +294,7 @@ def _among_cusps(problem: LikelihoodProblem, optimum: _Optimum) -> _Optimum:
     Each round takes BHHH steps of several lengths, from differences wide enough to average over the cusps, and runs
     BFGS from each. The optimum has converged when a whole round gains nothing.
     """
-    tools = _tools(problem.objective)
+    tools = tools_of(problem.objective)
     transform = tools.search.coordinates
     for _ in range(_CUSP_ROUNDS):
         wide = tools.curvature.at(optimum.point, problem.objective.days, narrowest=_CUSP_PROBE)
@@ -293,7 +304,7 @@ def _among_cusps(problem: LikelihoodProblem, optimum: _Optimum) -> _Optimum:
         step[wide.free] = invert(wide.scores @ wide.scores.T).matrix @ wide.scores.sum(axis=1)
         step /= max(np.abs(step).max(), 1.0)
         trials = np.clip(optimum.point + np.outer([0.0, 1.0, 0.3, 0.05], step), transform.lower, transform.upper)
-        best = max(_ranked(_maximize(problem.objective, trials, _first_guess(problem), False)), key=lambda x: x.value)
+        best = max(_ranked(_maximize(problem.objective, trials, first_guess(problem), False)), key=lambda x: x.value)
         gain, optimum = best.value - optimum.value, best if best.value > optimum.value else optimum
         if gain < _CUSP_GAIN:
             return optimum._replace(converged=True)
@@ -305,13 +316,13 @@ def _on_cusp(problem: LikelihoodProblem, optimum: _Optimum) -> _Optimum:
 
     With a GED shape below 1 the likelihood has a cusp wherever the mean equals a return, and BFGS stalls there.
     """
-    transform = _tools(problem.objective).search.coordinates
+    transform = tools_of(problem.objective).search.coordinates
     kinked, bounds = transform.probe >= LOCATION.probe, (transform.lower.copy(), transform.upper.copy())
     if not kinked.any():
         return optimum
     transform.lower[kinked] = transform.upper[kinked] = optimum.point[kinked]
     try:
-        held = _ranked(_maximize(problem.objective, optimum.point[None], _first_guess(problem)))[0]
+        held = _ranked(_maximize(problem.objective, optimum.point[None], first_guess(problem)))[0]
     finally:
         transform.lower[:], transform.upper[:] = bounds
     beside = [problem.objective(transform.parameters(held.point + side * kinked)[0])[0] for side in (-1e-6, 1e-6)]
@@ -321,7 +332,7 @@ def _on_cusp(problem: LikelihoodProblem, optimum: _Optimum) -> _Optimum:
 def _local(problem: LikelihoodProblem, point: np.ndarray) -> HessianAndScores:
     """Compute the Hessian. Near a non-invertible region, shorten the difference step until it is negative definite."""
     for widest in _PROBES if problem.may_be_noninvertible else _PROBES[:1]:
-        local = _tools(problem.objective).curvature.at(point, problem.objective.days, widest=widest)
+        local = tools_of(problem.objective).curvature.at(point, problem.objective.days, widest=widest)
         if not problem.may_be_noninvertible or (
             np.isfinite(local.information).all() and not invert(local.information).flat.size
         ):
@@ -335,7 +346,7 @@ def _information_among_cusps(
     """At a cusp, narrow differences give a meaningless Hessian. Try wide ones, then the outer product of scores."""
     if _agrees_with_scores(local):
         return local, inverse, ""
-    wide, note = _tools(problem.objective).curvature.at(point, problem.objective.days, narrowest=_CUSP_PROBE), ""
+    wide, note = tools_of(problem.objective).curvature.at(point, problem.objective.days, narrowest=_CUSP_PROBE), ""
     if not _agrees_with_scores(wide):
         wide = wide._replace(information=wide.scores @ wide.scores.T)
         note = "The likelihood has cusps, so the standard errors come from the outer product of the scores."
@@ -354,9 +365,9 @@ def _agrees_with_scores(local: HessianAndScores) -> bool:
 
 def _best_nondegenerate(problem: LikelihoodProblem, settings: Settings, degeneracy: str) -> Estimate | None:
     """Search from twice as many starts, pruning none, for the best optimum that is not degenerate."""
-    transform = _tools(problem.objective).search.coordinates
+    transform = tools_of(problem.objective).search.coordinates
     starts = transform.points(problem.starts(2 * (settings.starts or problem.default_starts or 2), settings.seed))
-    for optimum in _ranked(_maximize(problem.objective, starts, _first_guess(problem), prune_starts=False)):
+    for optimum in _ranked(_maximize(problem.objective, starts, first_guess(problem), prune_starts=False)):
         if optimum.converged and not problem.degeneracy(problem.filter(transform.parameters(optimum.point)[0])):
             fit = _conclude(problem, optimum, settings.errors, polishing=True)
             if not problem.degeneracy(fit.record):
@@ -387,6 +398,10 @@ def sort_regimes(problem: Problem, record: FitRecord) -> FitRecord:
             if matrix in record:
                 record[matrix] = record[matrix][np.ix_(index, index)]
         record |= problem.filter(record["params"])
+    return with_missing_errors_explained(problem, record)
+
+
+def with_missing_errors_explained(problem: Problem, record: FitRecord) -> FitRecord:
     reasons = {
         "on a bound": record.pop("on_bound", None),
         "not identified, as the Hessian is singular": record.pop("undetermined", None),

@@ -4,7 +4,14 @@ from stvol.models.base.data import DataSpec, EstimationError, Sample, SimulatedP
 from stvol.models.base.estimates import Estimate, EstimationStep, WarmStart
 from stvol.models.base.lags import check_order, lag_names
 from stvol.models.base.model import FAMILIES, LATER_OPTION, EstimatorProtocol, Model
-from stvol.models.base.problem import REGIME_OUTPUTS, LikelihoodProblem, MomentConditions, Problem, regime_record
+from stvol.models.base.problem import (
+    REGIME_OUTPUTS,
+    LikelihoodProblem,
+    MomentConditions,
+    Problem,
+    ProblemBatch,
+    regime_record,
+)
 
 __all__ = [
     "DataSpec",
@@ -18,6 +25,7 @@ __all__ = [
     "Model",
     "MomentConditions",
     "Problem",
+    "ProblemBatch",
     "REGIME_OUTPUTS",
     "Sample",
     "SimulatedPaths",

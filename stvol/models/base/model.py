@@ -16,7 +16,7 @@ from stvol.core.records import FitRecord, SimulatedSamples
 from stvol.errors import StvolError, check_choice, check_count, suggestion
 from stvol.models.base.data import DataSpec, Sample
 from stvol.models.base.estimates import Estimate, WarmStart
-from stvol.models.base.problem import LikelihoodProblem, Problem
+from stvol.models.base.problem import LikelihoodProblem, Problem, ProblemBatch
 
 # Where each family is defined. A stored result names one of these, and nothing else is ever imported for it.
 FAMILIES = {
@@ -140,6 +140,15 @@ class Model(ABC):
         problem = estimator.problem(self, sample)
         assert isinstance(problem, LikelihoodProblem), "a model with another kind of problem overrides estimate"
         return estimator.solve(problem, warm)
+
+    def batch(self, samples: Sequence[Sample], estimator: EstimatorProtocol) -> ProblemBatch | None:
+        """Bind the model to all of these samples, which have one length, if they can be estimated together."""
+        return None
+
+    @property
+    def has_batches(self) -> bool:
+        """Whether `batch` can apply to this model."""
+        return False
 
     def posterior_requirement(self) -> str:
         """Say what the model lacks for estimation with priors, or return ""."""

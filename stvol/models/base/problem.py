@@ -11,6 +11,7 @@ from stvol.core.mixture import Mixture
 from stvol.core.objective import Objective
 from stvol.core.parameters import ParameterTable
 from stvol.core.records import FitRecord, ForecastMoments
+from stvol.core.simd.batches import Rows
 from stvol.models.base.data import EstimationError, SimulatedPaths
 
 
@@ -140,6 +141,23 @@ class LikelihoodProblem(Problem):
     def degeneracy(self, record: FitRecord) -> str:
         """Say why this optimum is not a usable estimate, such as a collapsed regime; return "" if it is one."""
         return ""
+
+
+class ProblemBatch(Protocol):
+    """A model bound to several samples of one length, which take turns in the arrays of one problem."""
+
+    problem: LikelihoodProblem
+    samples: Rows  # what tells one sample from another in those arrays
+    scales: np.ndarray  # (sample, scale)
+
+    def starts(self, seed: int) -> np.ndarray:
+        """Return the default starting values, which must be one for each lane: (sample, lane, parameter)."""
+
+    def nested(self) -> "list[ProblemBatch]":
+        """Return the same samples under each model below which a fit must not end."""
+
+    def filter(self, chosen: np.ndarray, thetas: np.ndarray, wants_paths: bool) -> tuple[FitRecord, np.ndarray]:
+        """Filter some of the samples, with a first axis for them. Also return which are certainly not degenerate."""
 
 
 REGIME_OUTPUTS = ("transition", "predicted_prob", "filtered_prob", "smoothed_prob", "state")

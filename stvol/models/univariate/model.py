@@ -15,10 +15,12 @@ from stvol.models.base import (
     EstimationStep,
     EstimatorProtocol,
     Problem,
+    ProblemBatch,
     Sample,
     WarmStart,
 )
 from stvol.models.univariate import estimation, simulation
+from stvol.models.univariate.batch import SeriesBatch, suits_batches
 from stvol.models.univariate.moments import unsupported_reason
 from stvol.models.univariate.options import EXOG_OPTIONS, UnivariateOptions
 from stvol.models.univariate.problem import UnivariateProblem
@@ -110,6 +112,13 @@ class MSGARCH(UnivariateOptions):
 
     def estimate(self, sample: Sample, estimator: EstimatorProtocol, warm: WarmStart | None = None) -> Estimate:
         return estimation.estimate(self, sample, estimator, warm)
+
+    def batch(self, samples: Sequence[Sample], estimator: EstimatorProtocol) -> ProblemBatch | None:
+        return SeriesBatch.of(self, samples, estimator)
+
+    @property
+    def has_batches(self) -> bool:
+        return suits_batches(self)
 
     def cautions(self, sample: Sample, record: FitRecord) -> list[str]:
         days = record.get("bounded_days")

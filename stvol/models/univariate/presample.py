@@ -5,6 +5,7 @@ result is added to the first days of the recursion.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,10 @@ _SAMPLE, _UNCONDITIONAL = INIT_RULES.index("sample"), INIT_RULES.index("uncondit
 _BACKCAST_WEIGHTS = 0.94 ** np.arange(75)
 
 
-def backcast(resid: np.ndarray) -> float:
-    """The mean of the first 75 squared residuals, with weights 0.94^i."""
-    weights = _BACKCAST_WEIGHTS[: len(resid)]
-    return float(weights @ resid[: len(weights)] ** 2 / weights.sum())
+def backcast(resid: np.ndarray) -> Any:
+    """The mean of the first 75 squared residuals (..., day), with weights 0.94^i."""
+    weights = _BACKCAST_WEIGHTS[: resid.shape[-1]]
+    return (weights * resid[..., : len(weights)] ** 2).sum(axis=-1) / weights.sum()
 
 
 class Presample(Frame):

@@ -31,10 +31,10 @@ from stvol.models.univariate.starts import Starts
 _DAYS_PER_PARAMETER = 5
 _FEWEST_DAYS = 30
 _RESAMPLED_CELLS = 1 << 18
-_MANY_ZEROS = 0.1
+MANY_ZEROS = 0.1
 _MOST_IN_THE_TAILS = 0.06
 _WIDEST_SPREAD = 5.0  # the most standard deviations per median absolute return; daily returns have about 2
-_COLLAPSED_VARIANCE = 1e-4  # as a share of the sample variance
+COLLAPSED_VARIANCE = 1e-4  # as a share of the sample variance
 
 
 class UnivariateProblem(LikelihoodProblem):
@@ -58,7 +58,9 @@ class UnivariateProblem(LikelihoodProblem):
             np.empty((days, 0)) if sample.exog is None else spec.select(sample.data_spec.regressors, sample.exog)
         )
         self._known = len(known)
-        self.scales = np.sqrt([resid @ resid / len(resid), *np.mean(self._exog[: len(known)] ** 2, axis=0)])
+        self.scales = np.sqrt(
+            [(resid * resid).sum() / len(resid), *(self._exog[: len(known)] ** 2).sum(axis=0) / len(known)]
+        )
         self._backcast = (
             backcast(resid) or self.scales[0] ** 2
         )  # the backcast is 0 if the series starts with constant returns
@@ -165,12 +167,12 @@ class UnivariateProblem(LikelihoodProblem):
         if self._shrinks_onto_zeros(record["predictive"]):
             return "the density collapses onto the zero returns, and leaves the others far out in its tails"
         if self.table.regimes == 1:
-            shrunk = record["variance"][1:] < _COLLAPSED_VARIANCE**1.5 * self.scales[0] ** 2
+            shrunk = record["variance"][1:] < COLLAPSED_VARIANCE**1.5 * self.scales[0] ** 2
             stale = shrunk.any() and np.isclose(self.returns[1:], self.returns[:-1], atol=0.0)[shrunk].any()
             return "the variance collapses onto a run of repeated returns" if stale else ""
         weight = record["smoothed_prob"]
         days = np.einsum("tk->k", weight)
-        tiny = np.einsum("tk,tk->k", weight, record["regime_variance"] < _COLLAPSED_VARIANCE * self.scales[0] ** 2)
+        tiny = np.einsum("tk,tk->k", weight, record["regime_variance"] < COLLAPSED_VARIANCE * self.scales[0] ** 2)
         zeros = weight[self.returns == 0.0].sum(axis=0)
         if (np.maximum(tiny, zeros) > 0.5 * np.maximum(days, 1.0)).any():
             return "a regime collapses onto zero or repeated returns, a spike in the likelihood"
@@ -178,7 +180,7 @@ class UnivariateProblem(LikelihoodProblem):
 
     def _shrinks_onto_zeros(self, predictive: Mixture) -> bool:
         """Whether many returns are zero, and the two 1% tails hold far more days than they should."""
-        if np.mean(self.returns == 0.0) < _MANY_ZEROS:
+        if np.mean(self.returns == 0.0) < MANY_ZEROS:
             return False
         with np.errstate(all="ignore"):
             pit = predictive.cdf(self.returns)

@@ -64,6 +64,7 @@ class Parallel:
             self.prepare += steps
             d_shapes.append(d_shape)
         self._density, self._log_density, parts = regime_densities(spec, self.constants, self._dynamics, d_resid)
+        self.log_kernel = self._density.log_kernel
         self.forward: list[Step] = [variances.forward, self._log_density]
         self.evaluate = self._with_gradient(spec, objective, variances, chain, parts, d_shapes)
 

@@ -15,7 +15,7 @@ from stvol.core.records import FitRecord, criteria, failure, with_cautions
 from stvol.engine.job import Input, Job
 from stvol.engine.run import run
 from stvol.errors import StvolError, StvolWarning, listing
-from stvol.estimation.assessment import calibration, empty_regimes, miscalibration
+from stvol.estimation.assessment import assess, calibration, empty_regimes, miscalibration
 from stvol.estimation.estimator import Estimator
 from stvol.io.calendars import LONGEST_HOLIDAY
 from stvol.io.exog import align_exog
@@ -56,7 +56,9 @@ class UnivariateAdapter(DataAdapter):
             estimated.record_in(schema)
             inputs.append(Input(estimated.days, ("asset",)))
             inputs += [] if estimated.returns is None else [Input(estimated.returns, ("time", "asset"))]
-        splits = asset_splits(request.execution, panel, quick=request.params is not None)
+        splits = asset_splits(
+            request.execution, panel, quick=request.params is not None or request.estimator.uses_batches(model)
+        )
         work = _FitAssets(model, request.estimator, data_spec, exog, schema.shapes())
         result = run(Job(schema, work, splits, inputs, reads=panel.source), request.execution)
         if request.estimator.method.warns and request.params is None:
@@ -182,26 +184,36 @@ class _FitAssets:
     def __call__(
         self, region: Region, returns: np.ndarray, params: Any = None, days: Any = None, known_returns: Any = None
     ) -> Arrays:
-        arrays = self.shapes.blank(region)
+        samples, rows = [], []
         for n, series in enumerate(np.ascontiguousarray(returns.T)):
             missing = np.isnan(series)
-            traded = np.flatnonzero(~missing) if missing.any() else slice(None)
-            theta = None if params is None else params[n]
-            if theta is not None and np.isnan(theta).any():
-                record = failure("The fit given as params has no estimates for this series.")
-            else:
-                own = Sample(
-                    series[traded],
-                    self.data_spec,
-                    None if self.exog is None else self.exog[traded],
-                    note=_gap_note(missing),
+            rows.append(traded := np.flatnonzero(~missing) if missing.any() else slice(None))
+            own = Sample(
+                series[traded],
+                self.data_spec,
+                None if self.exog is None else self.exog[traded],
+                note=_gap_note(missing),
+            )
+            if days is not None:
+                own = replace(
+                    own, **known.sample_fields(int(days[n]), None if known_returns is None else known_returns[:, n])
                 )
-                if days is not None:
-                    earlier = None if known_returns is None else known_returns[:, n]
-                    own = replace(own, **known.sample_fields(int(days[n]), earlier))
-                record = solve(self.estimator, self.model, own, theta)
-            self.shapes.put(arrays, record | {"returns": series[traded]}, {"asset": n, "time": traded})
+            samples.append(own)
+        arrays = self.shapes.blank(region, outermost="asset")
+        for n, record in enumerate(self._records(samples, params)):
+            self.shapes.put(arrays, record | {"returns": samples[n].returns}, {"asset": n, "time": rows[n]})
         return arrays
+
+    def _records(self, samples: list[Sample], params: Any) -> Iterator[FitRecord]:
+        if params is None:
+            for sample, record in zip(samples, self.estimator.fit_each(self.model, samples), strict=True):
+                yield assess(self.model, sample, record, self.estimator)
+            return
+        for sample, theta in zip(samples, params, strict=True):
+            if np.isnan(theta).any():
+                yield failure("The fit given as params has no estimates for this series.")
+            else:
+                yield solve(self.estimator, self.model, sample, theta)
 
 
 def _continue_assets(spec: UnivariateSpec, assets: slice, stored: FitRecord, returns: np.ndarray) -> FitRecord:

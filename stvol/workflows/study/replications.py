@@ -18,7 +18,7 @@ from stvol.workflows.residuals import DEFAULT_LAGS, Residuals
 from stvol.workflows.simulation import stream
 from stvol.workflows.study.plan import DataGeneratingProcess, EstimatorRun
 
-_BATCH_CELLS = 1 << 16
+_BATCH_CELLS = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -36,51 +36,64 @@ class Replications:
         block = {name: values[0] for name, values in arrays.items()} if "design" in region else arrays
         true = self.processes[region["design"].start if "design" in region else 0]
         columns = [np.array([self.params.index(name) for name in run.names]) for run in true.runs]
-        for n, drawn in enumerate(self._samples(true, range(region["replication"].start, region["replication"].stop))):
-            if "returns" in block and "returns" in drawn:
-                block["returns"][n][tuple(slice(size) for size in drawn["returns"].shape)] = drawn["returns"]
-            for e, run in enumerate(true.runs):
-                record = self._fit(run, true, drawn) if "returns" in drawn else drawn
-                block["status"][e, n], block["message"][e, n] = record["status"], record["message"]
-                if "params" in record:
-                    block["params"][e, n, columns[e]] = record["params"]
-                    block["std_error"][e, n, columns[e]] = record["std_error"]
-                    block["loglik"][e, n] = record.get("loglik", np.nan)
-                if self.tests:
-                    block["pvalue"][e, n] = [
-                        record.get("residual_pvalues", {}).get(name, record.get(f"{name}_pvalue", np.nan))
-                        for name in self.tests
-                    ]
-        return arrays
-
-    def _samples(self, true: DataGeneratingProcess, numbers: range) -> Iterator[FitRecord]:
-        """A sample that diverges is a failure's record, so that it is counted."""
+        numbers = range(region["replication"].start, region["replication"].stop)
         batch = max(_BATCH_CELLS // ((true.length + self.burn_in) * max(len(true.data_spec.assets), 1)), 1)
         for first in range(0, len(numbers), batch):
-            part = numbers[first : first + batch]
-            rngs = [stream(self.seed, number) for number in part]
-            try:
-                drawn = true.model.simulate(true.theta, true.data_spec, true.length, self.burn_in, rngs)
-            except StvolError as cause:
-                alone = (sample for number in part for sample in self._samples(true, range(number, number + 1)))
-                yield from alone if len(part) > 1 else [failure(str(cause))]
-            else:
-                yield from (FitRecord(returns=drawn["returns"][n], state=drawn["state"][n]) for n in range(len(part)))
+            drawn = self._samples(true, numbers[first : first + batch])
+            for n, each in enumerate(drawn if "returns" in block else (), first):
+                if "returns" in each:
+                    block["returns"][n][tuple(slice(size) for size in each["returns"].shape)] = each["returns"]
+            for e, run in enumerate(true.runs):
+                for n, record in enumerate(self._fits(run, true, drawn), first):
+                    self._put(block, record, (e, n), columns[e])
+        return arrays
 
-    def _fit(self, run: EstimatorRun, true: DataGeneratingProcess, drawn: FitRecord) -> FitRecord:
-        sample = Sample(np.ascontiguousarray(drawn["returns"]), run.data_spec)
-        if run.recipe is not None:
-            estimated = adapter_for(run.model).sample(run.model, as_panel(sample.returns), run.recipe, None)[0]
-            sample = replace(sample, data_spec=estimated.data_spec)
-        record = run.estimator.fit(run.model, sample, WarmStart(run.truth) if run.start_at_truth else None).record
-        if record["status"] == "failed":
-            return record
-        if self.diagnostics:
-            pvalues = Residuals.of(run.model, sample, record).least_pvalues(self.diagnostics, DEFAULT_LAGS)
-            record = record | {"residual_pvalues": pvalues}
-        if run.model.regimes == true.model.regimes > 1:
-            record = record | _true_labels(run, record, drawn["state"])
-        return record | {"params": run.model.align_signs(record["params"], run.truth, sample.data_spec)}
+    def _put(self, block: Arrays, record: FitRecord, at: tuple[int, int], columns: np.ndarray) -> None:
+        block["status"][at], block["message"][at] = record["status"], record["message"]
+        if "params" in record:
+            block["params"][at][columns], block["std_error"][at][columns] = record["params"], record["std_error"]
+            block["loglik"][at] = record.get("loglik", np.nan)
+        if self.tests:
+            found = record.get("residual_pvalues", {})
+            block["pvalue"][at] = [found.get(name, record.get(f"{name}_pvalue", np.nan)) for name in self.tests]
+
+    def _samples(self, true: DataGeneratingProcess, numbers: range) -> list[FitRecord]:
+        """A sample that diverges is a failure's record, so that it is counted."""
+        rngs = [stream(self.seed, number) for number in numbers]
+        try:
+            drawn = true.model.simulate(true.theta, true.data_spec, true.length, self.burn_in, rngs)
+        except StvolError as cause:
+            if len(numbers) == 1:
+                return [failure(str(cause))]
+            half = len(numbers) // 2
+            return self._samples(true, numbers[:half]) + self._samples(true, numbers[half:])
+        return [FitRecord(returns=drawn["returns"][n], state=drawn["state"][n]) for n in range(len(numbers))]
+
+    def _fits(self, run: EstimatorRun, true: DataGeneratingProcess, drawn: list[FitRecord]) -> Iterator[FitRecord]:
+        samples = {n: _sample(run, each["returns"]) for n, each in enumerate(drawn) if "returns" in each}
+        records: Iterator[FitRecord]
+        if run.start_at_truth:
+            records = (run.estimator.fit(run.model, each, WarmStart(run.truth)).record for each in samples.values())
+        else:
+            paths = bool(self.diagnostics) or not run.estimator.uses_batches(run.model)
+            records = replace(run.estimator, wants_paths=paths).fit_each(run.model, list(samples.values()))
+        for n, each in enumerate(drawn):
+            record = next(records) if n in samples else each
+            if record["status"] != "failed":
+                if self.diagnostics:
+                    residuals = Residuals.of(run.model, samples[n], record)
+                    record = record | {"residual_pvalues": residuals.least_pvalues(self.diagnostics, DEFAULT_LAGS)}
+                if run.model.regimes == true.model.regimes > 1:
+                    record = record | _true_labels(run, record, each["state"])
+                record = record | {"params": run.model.align_signs(record["params"], run.truth, samples[n].data_spec)}
+            yield record
+
+
+def _sample(run: EstimatorRun, returns: np.ndarray) -> Sample:
+    if run.recipe is None:
+        return Sample(np.ascontiguousarray(returns), run.data_spec)
+    estimated = adapter_for(run.model).sample(run.model, as_panel(returns), run.recipe, None)[0]
+    return Sample(np.ascontiguousarray(returns), estimated.data_spec)
 
 
 def _true_labels(run: EstimatorRun, record: FitRecord, state: np.ndarray) -> FitRecord:
