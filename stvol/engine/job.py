@@ -42,6 +42,7 @@ class Job:
     inputs: Sequence[Input] = ()
     grows: str | None = None  # a dimension along which a later run may extend the store
     reads: str | None = None  # the store that the inputs come from, which must not be replaced
+    outermost: str | None = None  # the dimension that the blocks put first in memory, as in `Shapes.blank`
     fills: Sequence[str] | None = None  # the variables that `work` computes, if not all of the schema's
     mark: str = "status"
     then: "Callable[[xr.Dataset], Job] | None" = None  # makes the second stage from the first one's result
@@ -119,5 +120,8 @@ class Execution:
         remote = isinstance(self.scheduler, Distributed)
         most *= _CLUSTER_BLOCK_FACTOR if remote else 1
         # The last block leaves the other workers idle, so blocks are short unless they must be written or sent.
-        blocks = max(4 if quick else 16, (self.workers or 1) * (2 if quick or remote or self.store is not None else 24))
+        stored = self.store is not None
+        blocks = max(4 if quick else 16, (self.workers or 1) * (2 if quick or remote or stored else 24))
+        if self.workers == 1 and not (remote or stored):  # there are no others, and blocks serve only to show progress
+            blocks = 1 if quick else 4
         return int(self.block_size or max(1, min(most, count // blocks)))

@@ -63,7 +63,7 @@ def _run_in_memory(job: Job, execution: Execution) -> xr.Dataset:
 def _collect(job: Job, execution: Execution) -> Arrays:
     """Compute every block of a job, and assemble them in memory."""
     shapes, regions = job.shapes(), job.regions(job.chunks)
-    arrays = shapes.blank({}) if len(regions) > 1 else {}
+    arrays = shapes.blank({}, job.outermost) if len(regions) > 1 else {}
 
     def collect(region: Region, block: Arrays) -> None:
         if len(regions) > 1:

@@ -1,5 +1,6 @@
 """Checks of a finished fit: its calibration in sample, and whether its regimes are needed."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,9 +34,20 @@ def assess(model: Model, sample: Sample, record: FitRecord, estimator: Estimator
     else:
         record = with_notes(record, "The panel was read in slabs, so its calibration in sample was not checked.")
     if estimator is not None and model.regimes > 1:
-        quick = Estimator(replace(estimator.settings, errors="none", starts=None, method="ml"))
-        record = record | {"one_regime_bic": model.one_regime_bic(sample, quick)}
+        record = record | {"one_regime_bic": model.one_regime_bic(sample, _quick(estimator))}
     return with_cautions(record, *cautions)
+
+
+def fit_and_assess(model: Model, samples: Sequence[Sample], estimator: Estimator) -> Iterator[FitRecord]:
+    """Fit each sample and `assess` it, sharing between the samples what work can be shared."""
+    bics = model.one_regime_bics(samples, _quick(estimator)) if model.regimes > 1 else None
+    for n, record in enumerate(estimator.fit_each(model, samples)):
+        record = assess(model, samples[n], record)
+        yield record if bics is None or record["status"] == "failed" else record | {"one_regime_bic": bics[n]}
+
+
+def _quick(estimator: Estimator) -> Estimator:
+    return Estimator(replace(estimator.settings, errors="none", starts=None, method="ml"))
 
 
 def _pit(model: Model, sample: Sample, record: FitRecord) -> np.ndarray:

@@ -15,7 +15,17 @@ from stvol.errors import StvolError
 from stvol.estimation.methods import make_method, ml, ml_batch
 from stvol.estimation.methods.base import Method
 from stvol.estimation.settings import Settings
-from stvol.models.base import DataSpec, Estimate, EstimationError, LikelihoodProblem, Model, Problem, Sample, WarmStart
+from stvol.models.base import (
+    DataSpec,
+    Estimate,
+    EstimationError,
+    LikelihoodProblem,
+    Model,
+    Problem,
+    ProblemBatch,
+    Sample,
+    WarmStart,
+)
 from stvol.models.posterior_predictive import PosteriorPredictive
 
 _KEPT_PROBLEMS = 12
@@ -68,13 +78,23 @@ class Estimator:
     def fit_each(self, model: Model, samples: Sequence[Sample]) -> Iterator[FitRecord]:
         """Yield the record that `fit` gives for each sample."""
         records: dict[int, FitRecord | None] = {}
+        for group, batch in self._batches(model, samples):
+            records |= zip(group, ml_batch.estimate_each(batch, self.settings, self.wants_paths), strict=True)
+        for n, sample in enumerate(samples):
+            yield records.pop(n, None) or self.fit(model, sample).record
+
+    def batched_bics(self, model: Model, samples: Sequence[Sample]) -> np.ndarray:
+        bics = np.full(len(samples), np.nan)
+        for group, batch in self._batches(model, samples):
+            bics[group] = ml_batch.bic_of_each(batch, self.settings.seed)
+        return bics
+
+    def _batches(self, model: Model, samples: Sequence[Sample]) -> Iterator[tuple[list[int], ProblemBatch]]:
         lengths = np.array([len(sample.returns) for sample in samples])
         for length in np.unique(lengths) if self.uses_batches(model) else ():
             group = np.flatnonzero(lengths == length).tolist()
             if len(group) >= _SMALLEST_BATCH and (batch := model.batch([samples[n] for n in group], self)):
-                records |= zip(group, ml_batch.estimate_each(batch, self.settings, self.wants_paths), strict=True)
-        for n, sample in enumerate(samples):
-            yield records.pop(n, None) or self.fit(model, sample).record
+                yield group, batch
 
     def evaluate(self, model: Model, sample: Sample, theta: np.ndarray) -> FitRecord:
         """`theta` may be a posterior sample; see `PosteriorPredictive`."""

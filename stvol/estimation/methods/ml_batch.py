@@ -46,6 +46,18 @@ def estimate_each(batch: ProblemBatch, settings: Settings, wants_paths: bool) ->
     return records
 
 
+def bic_of_each(batch: ProblemBatch, seed: int) -> np.ndarray:
+    """Return the BIC that a rough `ml.estimate` gives for each sample, or NaN where it needs a fit of its own."""
+    problem, (samples, points, _, converged) = batch.problem, _search(batch, seed)
+    thetas = ml.tools_of(problem.objective).search.coordinates.parameters_of_each(
+        samples[len(batch.samples) :], points
+    )[0]
+    record, proper = batch.filter(np.arange(len(points)), thetas, False)
+    return np.where(
+        converged & proper, criteria(record["loglik"], problem.table.free_count, problem.nobs)["bic"], np.nan
+    )
+
+
 def _search(batch: ProblemBatch, seed: int) -> tuple[Rows, np.ndarray, np.ndarray, np.ndarray]:
     """Return the samples with their scales, and each one's best point, its value, and whether it converged."""
     problem = batch.problem

@@ -63,6 +63,9 @@ class EstimatorProtocol(Protocol):
     def argmax(self, problem: LikelihoodProblem, warm: WarmStart | None = None) -> Estimate:
         """Maximise the likelihood cheaply: no Newton step, no standard errors, and regimes in any order."""
 
+    def batched_bics(self, model: "Model", samples: Sequence[Sample]) -> np.ndarray:
+        """Return the BIC of `argmax` for each sample that can be fitted in a batch, and NaN for the others."""
+
     def with_hessians(self, problem: LikelihoodProblem, warm: WarmStart) -> WarmStart:
         """Replace the BFGS matrices that `argmax` found on this problem by the Hessians."""
 
@@ -166,6 +169,10 @@ class Model(ABC):
             return single.estimate(sample, estimator).record["bic"]
         except StvolError:
             return np.nan
+
+    def one_regime_bics(self, samples: Sequence[Sample], estimator: EstimatorProtocol) -> list[float]:
+        """Do the same for several samples."""
+        return [self.one_regime_bic(sample, estimator) for sample in samples]
 
     def asset_count(self, names: Iterable[str]) -> int | None:
         """How many assets parameters of these names imply, if they do."""

@@ -1,6 +1,7 @@
 """The likelihoods that are maximised to fit a univariate model, jointly or in steps."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -71,6 +72,15 @@ def one_regime_bic(model: UnivariateOptions, sample: Sample, estimator: Estimato
             problem = NestedModelCache(sample, estimator).seeded(_with_one_regime(model, *kind))
             found.append(estimator.argmax(problem).record["bic"])
     return min(found, default=math.nan)
+
+
+def one_regime_bics(model: UnivariateOptions, samples: Sequence[Sample], estimator: EstimatorProtocol) -> list[float]:
+    bics = np.full(len(samples), np.nan)
+    if not model.spec.mixed:
+        with suppress(StvolError):
+            bics = estimator.batched_bics(_with_one_regime(model, *model.regime_kinds[0]), samples)
+    pairs = zip(bics.tolist(), samples, strict=True)
+    return [one_regime_bic(model, sample, estimator) if math.isnan(bic) else bic for bic, sample in pairs]
 
 
 @lru_cache(maxsize=64)

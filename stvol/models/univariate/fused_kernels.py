@@ -10,8 +10,9 @@ from functools import cache
 from stvol.core.densities import Density
 from stvol.core.hamilton import Chain, two_kernels
 from stvol.core.objective import LoglikBuffer
-from stvol.core.simd.frames import Frame, Lanes2, registers
+from stvol.core.simd.frames import Frame, Lanes1, Lanes2, in_pairs, registers
 from stvol.core.simd.functions import LN2, log
+from stvol.core.simd.jit import inline
 from stvol.core.simd.lanes import exponent, maximum, normalizer, splat
 from stvol.core.simd.steps import Step, run, stage
 from stvol.models.univariate.recursions.base import LOGARITHM, Recursion
@@ -49,47 +50,74 @@ class FusedLikelihood(Frame):
     wants_d_resid: int
 
 
+@inline
+def _rows(array: Lanes2) -> tuple[Lanes1, Lanes1]:
+    """Return the first and the last regime's row. Looked up before a loop, they cost nothing inside it."""
+    return array[0], array[array.shape[0] - 1]
+
+
+@inline
+def _exponentiate(f: FusedLikelihood, start: int, stop: int) -> None:
+    """On these pairs of days, turn two log kernels into densities over the larger kernel, whose log goes to `joint`."""
+    first, second, top = in_pairs(f.density.log_kernel[0]), in_pairs(f.density.log_kernel[1]), in_pairs(f.joint[0])
+    factors = in_pairs(f.dynamics.inv_sigma[0]), in_pairs(f.dynamics.inv_sigma[1])
+    for t in range(start, stop):
+        kernels, top[t] = two_kernels(first[t] - second[t]), maximum(first[t], second[t])
+        first[t], second[t] = kernels[0] * factors[0][t], kernels[1] * factors[1][t]
+
+
 @cache
 def forward(recursion: Recursion, regimes: int) -> stage:
-    news, power, terms = recursion.news, recursion.power, len(recursion.terms)
+    news, power, terms, last = recursion.news, recursion.power, len(recursion.terms), regimes - 1
 
     def fused_forward(f: FusedLikelihood, start: int, stop: int) -> None:
-        d, c, log_kernel = f.dynamics, f.dynamics.coefficients, f.density.log_kernel
+        d, c, burn, wants_daily = f.dynamics, f.dynamics.coefficients, f.burn, f.loglik.wants_daily[0]
+        resid, levels, inv_sigmas, presample = _rows(d.resid), _rows(d.level), _rows(d.inv_sigma), _rows(c.presample)
+        densities, joints, transition = _rows(f.density.log_kernel), _rows(f.joint), _rows(f.chain.transition[0])
+        intercept, shock, beta, presample_days = (
+            c.intercept,
+            (c.shock[0, 0], c.shock[last, 0]),
+            _rows(c.beta),
+            c.presample.shape[1],
+        )
         coming, predicted, joint = registers(regimes), registers(regimes), registers(regimes)
         for k in range(regimes):
-            coming[k], predicted[k] = c.intercept[k], f.chain.initial[k] if regimes > 1 else splat(1.0)
+            coming[k], predicted[k] = intercept[k], f.chain.initial[k]
         total, halvings, shifts = splat(1.0), splat(0.0), splat(0.0)
         for first in range(-_STRETCH, stop, _STRETCH):
-            run(f.log_density, max(first, 0) >> 1, min(first + _STRETCH, stop + 1) >> 1)
+            pairs = max(first, 0) >> 1, min(first + _STRETCH, stop + 1) >> 1
+            run(f.log_density, pairs[0], pairs[1])
+            if regimes == 2:
+                _exponentiate(f, pairs[0], pairs[1])
             for t in range(first, min(first + _STRETCH, stop)):
                 ahead = t + _STRETCH
                 if ahead < stop:
+                    if ahead < presample_days:
+                        for k in range(regimes):
+                            coming[k] += presample[k][ahead]
                     for k in range(regimes):
-                        level = coming[k] + c.presample[k, ahead] if ahead < c.presample.shape[1] else coming[k]
-                        inv_sigma = to_inv_sigma(level, power, -1, c.own[k])
-                        d.level[k, ahead], d.inv_sigma[k, ahead] = level, inv_sigma
-                        values = news(d.resid[min(k, d.resid.shape[0] - 1), ahead], level, inv_sigma, c.own[k])[0]
-                        added = c.intercept[k]
+                        levels[k][ahead] = level = coming[k]
+                        inv_sigmas[k][ahead] = inv_sigma = to_inv_sigma(level, power, -1, c.own[k])
+                        values, added = news(resid[k][ahead], level, inv_sigma, c.own[k])[0], intercept[k]
                         for term in range(terms):
-                            added += c.shock[k, 0, term] * values[term]
-                        coming[k] = added + c.beta[k, 0] * level
-                if t < f.burn:
+                            added += shock[k][term] * values[term]
+                        coming[k] = added + beta[k][0] * level
+                if t < burn:
                     continue
-                top, scale, before = log_kernel[0, t], normalizer(total), total
+                scale, before = normalizer(total), total
                 halvings += exponent(total)
                 if regimes == 1:
-                    total *= d.inv_sigma[0, t] * scale
+                    top, total = densities[0][t], total * (inv_sigmas[0][t] * scale)
                 else:
-                    top = maximum(top, log_kernel[1, t])
-                    joint[0], joint[1] = two_kernels(log_kernel[0, t] - log_kernel[1, t])
+                    top = joints[0][t]
                     for k in range(regimes):
-                        log_kernel[k, t] = density = joint[k] * d.inv_sigma[k, t] * scale
-                        f.joint[k, t] = joint[k] = predicted[k] * density
+                        densities[k][t] = density = densities[k][t] * scale
+                        joints[k][t] = joint[k] = predicted[k] * density
                     for k in range(regimes):
-                        predicted[k] = joint[0] * f.chain.transition[0, 0, k] + joint[1] * f.chain.transition[0, 1, k]
+                        predicted[k] = joint[0] * transition[0][k] + joint[1] * transition[1][k]
                     total = joint[0] + joint[1]
                 shifts += top
-                if f.loglik.wants_daily[0]:
+                if wants_daily:
                     f.loglik.daily[t] = top + log(total / (before * scale))
         f.loglik.total[0] = shifts + halvings * LN2 + log(total)
 
@@ -99,45 +127,52 @@ def forward(recursion: Recursion, regimes: int) -> stage:
 @cache
 def backward(recursion: Recursion, regimes: int, shapes: int) -> stage:
     news, power, terms, feedback = recursion.news, recursion.power, len(recursion.terms), recursion.feedback
-    moves, shock_count, shape_count = regimes * regimes, regimes * terms, max(regimes * shapes, 1)
+    last, moves, shock_count, shape_count = regimes - 1, regimes * regimes, regimes * terms, max(regimes * shapes, 1)
 
     def fused_backward(f: FusedLikelihood, start: int, stop: int) -> None:
-        d, c, density, gradients = f.dynamics, f.dynamics.coefficients, f.density, f.gradients
+        d, c, gradients, burn, wants_d_resid = f.dynamics, f.dynamics.coefficients, f.gradients, f.burn, f.wants_d_resid
+        resid, levels, inv_sigmas, by_z = _rows(d.resid), _rows(d.level), _rows(d.inv_sigma), _rows(f.density.by_z)
+        densities, joints, transition = _rows(f.density.log_kernel), _rows(f.joint), _rows(f.chain.transition[0])
+        shock, beta, d_presample = (c.shock[0, 0], c.shock[last, 0]), _rows(c.beta), _rows(gradients.presample)
+        by_shape, presample_days = f.density.by_shape, gradients.presample.shape[1]
         future, adjoint, d_transition = registers(regimes), registers(regimes), registers(moves)
         d_level, d_intercept, d_beta = registers(regimes), registers(regimes), registers(regimes)
-        d_shock, d_shape = registers(shock_count), registers(shape_count)
+        d_shock, d_shape, weight = registers(shock_count), registers(shape_count), registers(regimes)
         for k in range(regimes):
-            future[k] = 1.0 / (f.joint[0, stop - 1] + f.joint[1, stop - 1]) if regimes > 1 else splat(1.0)
+            future[k] = 1.0 / (joints[0][stop - 1] + joints[1][stop - 1]) if regimes == 2 else splat(1.0)
         for t in range(stop - 1, -1, -1):
+            if t < burn or regimes == 1:
+                for k in range(regimes):
+                    weight[k] = 0.0 if t < burn else 1.0
+            else:
+                for k in range(regimes):
+                    weight[k] = joints[k][t] * future[k]  # the smoothed probability
+                    for j in range(regimes):
+                        d_transition[k * regimes + j] += joints[k][t] * adjoint[j]
+                adjoint[0], adjoint[1] = densities[0][t] * future[0], densities[1][t] * future[1]
+                for k in range(regimes):
+                    future[k] = transition[k][0] * adjoint[0] + transition[k][1] * adjoint[1]
             for k in range(regimes):
-                weight = splat(0.0)  # the smoothed probability
-                if t >= f.burn:
-                    weight = f.joint[k, t] * future[k] if regimes > 1 else future[k]
-                    for j in range(regimes if regimes > 1 else 0):
-                        d_transition[k * regimes + j] += f.joint[k, t] * adjoint[j]
                 for s in range(shapes):
-                    d_shape[k * shapes + s] += weight * density.by_shape[s, k, t]
-                e, level, inv_sigma = d.resid[min(k, d.resid.shape[0] - 1), t], d.level[k, t], d.inv_sigma[k, t]
+                    d_shape[k * shapes + s] += weight[k] * by_shape[s, k, t]
+                e, level, inv_sigma = resid[k][t], levels[k][t], inv_sigmas[k][t]
                 values, by_resid, by_level = news(e, level, inv_sigma, c.own[k])
-                d_resid, next_day = weight * density.by_z[k, t] * inv_sigma, d_level[k]
-                total = (weight + d_resid * e) * log_inv_sigma_derivative(level, inv_sigma, power, -1, c.own[k])
+                d_resid, next_day = weight[k] * by_z[k][t] * inv_sigma, d_level[k]
+                total = (weight[k] + d_resid * e) * log_inv_sigma_derivative(level, inv_sigma, power, -1, c.own[k])
                 for term in range(terms):
                     d_shock[k * terms + term] += next_day * values[term]
                     if feedback:
-                        total += next_day * (c.shock[k, 0, term] * by_level[term])
-                if f.wants_d_resid:
+                        total += next_day * (shock[k][term] * by_level[term])
+                if wants_d_resid:
                     for term in range(terms):
-                        d_resid += next_day * (c.shock[k, 0, term] * by_resid[term])
-                    density.by_z[k, t] = d_resid
+                        d_resid += next_day * (shock[k][term] * by_resid[term])
+                    by_z[k][t] = d_resid
                 d_beta[k] += next_day * level
-                d_level[k] = total + next_day * c.beta[k, 0]
+                d_level[k] = total + next_day * beta[k][0]
                 d_intercept[k] += d_level[k]
-                if t < gradients.presample.shape[1]:
-                    gradients.presample[k, t] = d_level[k]
-            if regimes > 1 and t >= f.burn:
-                adjoint[0], adjoint[1] = density.log_kernel[0, t] * future[0], density.log_kernel[1, t] * future[1]
+            if t < presample_days:
                 for k in range(regimes):
-                    future[k] = f.chain.transition[0, k, 0] * adjoint[0] + f.chain.transition[0, k, 1] * adjoint[1]
+                    d_presample[k][t] = d_level[k]
         for k in range(regimes):
             gradients.intercept[k], f.chain.d_initial[k] = d_intercept[k], adjoint[k]
             gradients.beta[k, 0] += d_beta[k]

@@ -127,6 +127,9 @@ class MSGARCH(UnivariateOptions):
     def one_regime_bic(self, sample: Sample, estimator: EstimatorProtocol) -> float:
         return estimation.one_regime_bic(self, sample, estimator)
 
+    def one_regime_bics(self, samples: Sequence[Sample], estimator: EstimatorProtocol) -> list[float]:
+        return estimation.one_regime_bics(self, samples, estimator)
+
     def simulate(
         self, theta: np.ndarray, data_spec: DataSpec, length: int, burn_in: int, rngs: Sequence[np.random.Generator]
     ) -> SimulatedSamples:

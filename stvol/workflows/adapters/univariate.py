@@ -15,7 +15,7 @@ from stvol.core.records import FitRecord, criteria, failure, with_cautions
 from stvol.engine.job import Input, Job
 from stvol.engine.run import run
 from stvol.errors import StvolError, StvolWarning, listing
-from stvol.estimation.assessment import assess, calibration, empty_regimes, miscalibration
+from stvol.estimation.assessment import calibration, empty_regimes, fit_and_assess, miscalibration
 from stvol.estimation.estimator import Estimator
 from stvol.io.calendars import LONGEST_HOLIDAY
 from stvol.io.exog import align_exog
@@ -60,7 +60,7 @@ class UnivariateAdapter(DataAdapter):
             request.execution, panel, quick=request.params is not None or request.estimator.uses_batches(model)
         )
         work = _FitAssets(model, request.estimator, data_spec, exog, schema.shapes())
-        result = run(Job(schema, work, splits, inputs, reads=panel.source), request.execution)
+        result = run(Job(schema, work, splits, inputs, reads=panel.source, outermost="asset"), request.execution)
         if request.estimator.method.warns and request.params is None:
             _pass_on_cautions(result)
         return result
@@ -206,8 +206,7 @@ class _FitAssets:
 
     def _records(self, samples: list[Sample], params: Any) -> Iterator[FitRecord]:
         if params is None:
-            for sample, record in zip(samples, self.estimator.fit_each(self.model, samples), strict=True):
-                yield assess(self.model, sample, record, self.estimator)
+            yield from fit_and_assess(self.model, samples, self.estimator)
             return
         for sample, theta in zip(samples, params, strict=True):
             if np.isnan(theta).any():
