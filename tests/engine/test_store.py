@@ -6,7 +6,7 @@ import xarray as xr
 
 import stvol
 from stvol.engine import cluster
-from stvol.workflows.adapters import univariate
+from stvol.estimation.estimator import Estimator
 from tests.examples import GARCH, SWITCHING, panel
 
 
@@ -22,15 +22,15 @@ def solved(monkeypatch):
     class Log(list):
         breaks = False
 
-    log, solve = Log(), univariate.solve
+    log, fit = Log(), Estimator.fit
 
     def counting(*arguments):
         if log.breaks and len(log) == 3:
             raise KeyboardInterrupt
         log.append(arguments[2])
-        return solve(*arguments)
+        return fit(*arguments)
 
-    monkeypatch.setattr(univariate, "solve", counting)
+    monkeypatch.setattr(Estimator, "fit", counting)
     return log
 
 
