@@ -12,6 +12,7 @@ from stvol.core.records import (
     failure,
 )
 from stvol.errors import StvolError
+from stvol.estimation import polishing
 from stvol.estimation.methods import make_method, ml, ml_batch
 from stvol.estimation.methods.base import Method
 from stvol.estimation.settings import Settings
@@ -133,4 +134,4 @@ class Estimator:
         return ml.estimate(problem, self.settings, warm, rough=True)
 
     def with_hessians(self, problem: LikelihoodProblem, warm: WarmStart) -> WarmStart:
-        return ml.with_hessians(problem, warm)
+        return polishing.with_hessians(problem, warm)

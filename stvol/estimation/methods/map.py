@@ -13,6 +13,7 @@ from stvol.estimation import priors
 from stvol.estimation.methods import ml
 from stvol.estimation.methods.base import Method
 from stvol.estimation.posterior import Posterior
+from stvol.estimation.search import in_coordinates
 from stvol.estimation.settings import Settings
 from stvol.models.base import Estimate, LikelihoodProblem, Model, WarmStart
 
@@ -67,7 +68,7 @@ class PosteriorMode(Method):
         else:
             starts = np.vstack([warm.theta, *(theta for theta, _ in warm.rivals)])
         starts = np.vstack([posterior.vectors(posterior.center[None]), starts])
-        return posterior, ml.estimate(ml.in_coordinates(problem, posterior), settings, WarmStart(starts))
+        return posterior, ml.estimate(in_coordinates(problem, posterior), settings, WarmStart(starts))
 
     @staticmethod
     def with_limits(record: FitRecord, settings: Settings) -> FitRecord:

@@ -13,6 +13,11 @@ from stvol.core.simd.batches import Rows, selected
 from stvol.estimation.covariance import invert_each, masked_errors, parameter_covariance
 from stvol.estimation.methods import ml
 from stvol.estimation.multistart_bfgs import CONVERGED, merit
+from stvol.estimation.polishing import newton_step
+from stvol.estimation.search import (
+    first_guess,
+    tools_of,
+)
 from stvol.estimation.settings import Settings
 from stvol.models.base import ProblemBatch
 
@@ -25,7 +30,7 @@ def applies_to(settings: Settings) -> bool:
 
 def estimate_each(batch: ProblemBatch, settings: Settings, wants_paths: bool) -> list[FitRecord | None]:
     """Return each sample's record, or None where it needs a fit of its own."""
-    transform = ml.tools_of(batch.problem.objective).search.coordinates
+    transform = tools_of(batch.problem.objective).search.coordinates
     samples, points, values, regular = _search(batch, settings.seed)
     for nested in batch.nested():
         regular &= _search(nested, settings.seed)[2] < values - _MARGIN
@@ -49,9 +54,7 @@ def estimate_each(batch: ProblemBatch, settings: Settings, wants_paths: bool) ->
 def bic_of_each(batch: ProblemBatch, seed: int) -> np.ndarray:
     """Return the BIC that a rough `ml.estimate` gives for each sample, or NaN where it needs a fit of its own."""
     problem, (samples, points, _, converged) = batch.problem, _search(batch, seed)
-    thetas = ml.tools_of(problem.objective).search.coordinates.parameters_of_each(
-        samples[len(batch.samples) :], points
-    )[0]
+    thetas = tools_of(problem.objective).search.coordinates.parameters_of_each(samples[len(batch.samples) :], points)[0]
     record, proper = batch.filter(np.arange(len(points)), thetas, False)
     return np.where(
         converged & proper, criteria(record["loglik"], problem.table.free_count, problem.nobs)["bic"], np.nan
@@ -61,10 +64,10 @@ def bic_of_each(batch: ProblemBatch, seed: int) -> np.ndarray:
 def _search(batch: ProblemBatch, seed: int) -> tuple[Rows, np.ndarray, np.ndarray, np.ndarray]:
     """Return the samples with their scales, and each one's best point, its value, and whether it converged."""
     problem = batch.problem
-    search = ml.tools_of(problem.objective).search
+    search = tools_of(problem.objective).search
     scales = search.coordinates.in_scales(batch.scales)
     samples, starts = [*batch.samples, *scales], search.coordinates.points_of_each(scales, batch.starts(seed))
-    results = search.maximize_each(samples, starts, problem.objective.days, ml.first_guess(problem))
+    results = search.maximize_each(samples, starts, problem.objective.days, first_guess(problem))
     best = np.arange(len(starts)), merit(results).argmax(axis=1)
     return samples, results.points[best], results.values[best], results.outcomes[best] == CONVERGED
 
@@ -74,10 +77,10 @@ def _conclude(
 ) -> tuple[FitRecord, np.ndarray]:
     """Take the Newton step and compute the standard errors. Also return for which samples that sufficed."""
     problem = batch.problem
-    search, hessian = ml.tools_of(problem.objective)
+    search, hessian = tools_of(problem.objective)
     local = hessian.at_each(samples, points, problem.objective.days, free)
     inverse, regular = invert_each(local.information)
-    points, arrived = ml.newton_step(problem, points, local, inverse)
+    points, arrived = newton_step(problem, points, local, inverse)
     thetas, jacobian = search.coordinates.parameters_of_each(samples[len(batch.samples) :], points)
     record: FitRecord = {"params": thetas, "std_error": np.full(thetas.shape, np.nan)}
     if settings.errors != "none":
