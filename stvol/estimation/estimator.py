@@ -53,6 +53,10 @@ class Estimator:
         return self.settings.errors
 
     @property
+    def starts(self) -> int | None:
+        return self.settings.starts
+
+    @property
     def hac(self) -> bool:
         return self.settings.errors == "hac"
 

@@ -43,6 +43,10 @@ class EstimatorProtocol(Protocol):
         """The kind of standard errors that was asked for."""
 
     @property
+    def starts(self) -> int | None:
+        """The number of starts that was asked for, if any."""
+
+    @property
     def hac(self) -> bool:
         """Whether standard errors are to allow for autocorrelated scores."""
 

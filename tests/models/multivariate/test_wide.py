@@ -96,5 +96,6 @@ def test_a_wide_diagonal_fit_from_the_scalar_optima_beats_the_truth(always_wide,
     returns = stvol.simulate(model, truth, 1000, seed=0).returns
     fit = stvol.fit(model, returns)
     assert model.spec(DataSpec(("a", "b"))).closed_form
-    assert fit.status.item() == "ok"
+    assert fit.status.item() == "ok" and "only from the scalar model's optima" in fit.message.item()
     assert fit.loglik.item() > stvol.evaluate(model, returns, truth).loglik.item()
+    assert "scalar model" not in stvol.fit(model, returns, starts=4).message.item()

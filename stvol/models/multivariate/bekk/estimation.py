@@ -29,8 +29,12 @@ from stvol.models.multivariate.moments import negative_share
 
 _REJECTED = "A higher likelihood was found but rejected, because there a regime's covariance collapses."
 _NO_OPTIMUM = "No proper optimum: from every start, a regime's covariance collapses onto returns that line up."
+_NESTED_STARTS = (
+    "With so many assets, the search began only from the scalar model's optima, and a higher maximum may exist. "
+    "Give starts=4 to try the usual starting values too, which takes several times as long."
+)
 _VANISHED = 1e-4  # of the asset's standard deviation
-_MOST_ASSETS_FROM_GUESSES = 20  # beyond this, a switching diagonal model starts from the scalar model's optima alone
+_MOST_ASSETS_FROM_GUESSES = 40  # beyond this, a switching diagonal model starts from the scalar model's optima alone
 _REACH_PER_ASSET = 10.0  # a scalar optimum this far below the best can still lead to the best diagonal one
 
 
@@ -44,7 +48,7 @@ def estimate(
     if warm is not None:
         return _finish(model, problem, sample, estimator, warm.mapped(lambda x: x[..., spec.first_count :]))
     mixing = standard_form(model, spec, problem.known)
-    found = _search(model, spec, replace(sample, returns=problem.returns @ mixing.T), estimator)
+    found, note = _search(model, spec, replace(sample, returns=problem.returns @ mixing.T), estimator)
     warm = WarmStart(spec.with_positive_signs(mixed(spec, found["params"], np.linalg.inv(mixing))))
     try:
         record, warm = _finish(model, problem, sample, estimator, warm)
@@ -52,24 +56,25 @@ def estimate(
         if not found["collapsed"]:
             raise
         raise EstimationError(f"{_NO_OPTIMUM} {coincidences(problem.known, problem.assets)}".strip()) from cause
-    notes = [_REJECTED if found.get("rejected_optimum") else "", record["message"]]
+    notes = [_REJECTED if found.get("rejected_optimum") else "", record["message"], note]
     notes += [coincidences(problem.known, problem.assets)] if found["collapsed"] else []
     return Estimate(record | {"message": " ".join(filter(None, notes))}, warm)
 
 
-def _search(model: Model, spec: BekkSpec, sample: Sample, estimator: EstimatorProtocol) -> FitRecord:
-    """Find the best optimum. A wide model's Hessian is costly, so it is left to `_finish`."""
+def _search(model: Model, spec: BekkSpec, sample: Sample, estimator: EstimatorProtocol) -> tuple[FitRecord, str]:
+    """Return the best optimum, and any note on the search. A wide model's costly Hessian is left to `_finish`."""
     if not spec.closed_form:
-        return estimator.solve(_second_step(spec, sample)).record
+        return estimator.solve(_second_step(spec, sample)).record, ""
     if spec.regimes == 1 or spec.structure == "scalar" or names_entries(model, spec):
-        return estimator.argmax(_second_step(spec, sample)).record
+        return estimator.argmax(_second_step(spec, sample)).record, ""
     nested = WarmStart(_scalar_optima(model, spec, sample, estimator))
     problem = _near_optimum(_second_step(spec, sample))
     problem.prune_slow_starts = True
-    found = [estimator.argmax(problem, nested).record]
-    if spec.assets <= _MOST_ASSETS_FROM_GUESSES:
-        found.append(estimator.argmax(_second_step(spec, sample)).record)
-    return max(found, key=lambda record: (not record["collapsed"], record["loglik"]))
+    found = estimator.argmax(problem, nested).record
+    if spec.assets > _MOST_ASSETS_FROM_GUESSES and estimator.starts is None:
+        return found, _NESTED_STARTS
+    usual = estimator.argmax(_second_step(spec, sample)).record
+    return max(found, usual, key=lambda record: (not record["collapsed"], record["loglik"])), ""
 
 
 def _scalar_optima(model: Any, spec: BekkSpec, sample: Sample, estimator: EstimatorProtocol) -> np.ndarray:
