@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from stvol.models.spatial.probing import COLOURS, chebyshev_traces, power_traces
+from stvol.models.spatial.probing import chebyshev_traces, power_traces
 
 DENSE_LIMIT = 1500  # the most locations for which a dense matrix is formed
 
-_POWERS = 96
-_CHEBYSHEV_PRODUCTS = 24
+_COLOURS, _POWERS = 256, 96
+_CHEBYSHEV_COLOURS, _CHEBYSHEV_PRODUCTS = 320, 20  # so few products leave time for more probes
 _ARNOLDI_STEPS = 60
 
 
@@ -44,13 +44,14 @@ def log_determinant(w: sparse.csr_array, dense_limit: int = DENSE_LIMIT) -> LogD
     large = w[rest][:, rest]
     symmetric = _symmetric_form(large)
     nodes, weight, traces = _power_series(large) if symmetric is None else _quadrature(symmetric)
-    outline = np.concatenate([roots, _outer_eigenvalues(large)])
+    outer = _outer_eigenvalues(large, _ARNOLDI_STEPS) if symmetric is None else _outer_eigenvalues(symmetric, 2)
+    outline = np.concatenate([roots, outer])
     return LogDeterminant(np.append(roots, nodes), np.append(np.ones(len(roots)), weight), traces, outline)
 
 
 def _power_series(w: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The series' tail is continued at its last even and odd terms, as eigenvalues at 1 and -1 would continue it."""
-    traces = power_traces(w, _POWERS)
+    traces = power_traces(w, _COLOURS, _POWERS)
     tail = np.array([traces[-1] + traces[-2], traces[-1] - traces[-2]]) / 2
     return np.array([1.0, -1.0]), tail, traces - tail[0] - tail[1] * (-1.0) ** np.arange(1, _POWERS + 1)
 
@@ -60,7 +61,7 @@ def _quadrature(w: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
     Those are real, so this converges far faster than the power series.
     """
-    traces = chebyshev_traces(w, _CHEBYSHEV_PRODUCTS)
+    traces = chebyshev_traces(w, _CHEBYSHEV_COLOURS, _CHEBYSHEV_PRODUCTS)
     degrees = np.arange(len(traces))
     angles = np.pi * (degrees + 0.5) / len(traces)
     return np.cos(angles), (2 * np.cos(np.outer(angles, degrees)) @ traces - traces[0]) / len(traces), np.empty(0)
@@ -91,25 +92,28 @@ def _small_components(w: sparse.csr_array, dense_limit: int) -> tuple[np.ndarray
     roots, rest = [np.zeros(1, dtype=complex)], [np.empty(0, dtype=int)]
     for start, stop in zip((ends - sizes)[sizes > 1], ends[sizes > 1], strict=True):
         block, size = w[start:stop, start:stop], stop - start
-        if size <= min(COLOURS, dense_limit) or block.nnz >= size * size / 8:
+        if size <= min(_COLOURS, dense_limit) or block.nnz >= size * size / 8:
             roots.append(_eigenvalues(block.toarray()))
         else:
             rest.append(order[start:stop])
     return np.concatenate(roots), np.sort(np.concatenate(rest))
 
 
-def _outer_eigenvalues(w: sparse.csr_array) -> np.ndarray:
-    """Ritz values of a short Arnoldi run, which trace the rim of the spectrum, kept within the unit circle."""
+def _outer_eigenvalues(w: sparse.csr_array, recent: int) -> np.ndarray:
+    """Ritz values of a short Arnoldi run, which trace the rim of the spectrum, kept within the unit circle.
+
+    Each vector is made orthogonal to the `recent` ones before it. Two suffice if `w` is symmetric (Lanczos's method).
+    """
     steps = min(_ARNOLDI_STEPS, w.shape[0] - 1)
     basis, projected = np.zeros((steps + 1, w.shape[0])), np.zeros((steps + 1, steps))
     first = 1.0 + np.random.default_rng(0).standard_normal(w.shape[0])
     basis[0] = first / np.linalg.norm(first)
     for k in range(steps):
-        vector = w @ basis[k]
+        vector, earlier = w @ basis[k], slice(max(k + 1 - recent, 0), k + 1)
         for _ in range(2):
-            overlap = basis[: k + 1] @ vector
-            vector -= overlap @ basis[: k + 1]
-            projected[: k + 1, k] += overlap
+            overlap = basis[earlier] @ vector
+            vector -= overlap @ basis[earlier]
+            projected[earlier, k] += overlap
         projected[k + 1, k] = np.linalg.norm(vector)
         if projected[k + 1, k] < 1e-12:
             break

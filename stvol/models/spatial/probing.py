@@ -15,15 +15,13 @@ from stvol.core.simd.jit import inline, kernel
 from stvol.core.simd.lanes import WIDTH, splat
 from stvol.core.simd.steps import stage
 
-COLOURS = 256
-
 _VECTORS_AT_ONCE = 4  # of lanes, which stay in registers
 
 
-def power_traces(w: sparse.csr_array, degree: int) -> np.ndarray:
+def power_traces(w: sparse.csr_array, colours: int, degree: int) -> np.ndarray:
     """Return tr(W^k) for k from 1 to `degree`."""
     traces = np.zeros(degree)
-    for frame, cells, signs in _probes(w):
+    for frame, cells, signs in _probes(w, colours):
         multiply, flat = _multiply(frame), frame.vectors.reshape(2, -1)
         for power in range(degree):
             multiply(power)
@@ -31,13 +29,13 @@ def power_traces(w: sparse.csr_array, degree: int) -> np.ndarray:
     return traces
 
 
-def chebyshev_traces(w: sparse.csr_array, products: int) -> np.ndarray:
+def chebyshev_traces(w: sparse.csr_array, colours: int, products: int) -> np.ndarray:
     """Return tr T_k(W) of a symmetric W, for the Chebyshev polynomials of degree 0 to twice `products`.
 
     Each product with W gives two traces, since T_2k+1 = 2 T_k T_k+1 - T_1 and T_2k+2 = 2 T_k+1^2 - T_0.
     """
     sums = np.zeros((products, 2))
-    for frame, _, _ in _probes(w, products):
+    for frame, _, _ in _probes(w, colours, products):
         _chebyshev(frame)(0, products)
         sums += frame.sums.sum(axis=-1)
     return np.append(w.shape[0], 2 * sums - [sums[0, 0], w.shape[0]])
@@ -81,16 +79,16 @@ class _Probes(Frame):
     sums: Lanes2  # (k, 2): the inner products of the vector of degree k + 1 with the one before, and with itself
 
 
-def _probes(w: sparse.csr_array, products: int = 0) -> Iterator[tuple[_Probes, np.ndarray, np.ndarray]]:
+def _probes(w: sparse.csr_array, colours: int, products: int = 0) -> Iterator[tuple[_Probes, np.ndarray, np.ndarray]]:
     """Load one batch of probes after another, and yield their frame, their cells that are not zero, and the signs."""
     both = sparse.csr_array(w + w.T)
     order = csgraph.reverse_cuthill_mckee(both, symmetric_mode=True)  # neighbours come to lie close in memory
     w, both = w[order][:, order], both[order][:, order]
-    colour = _colour(*links(both)[:2], COLOURS)
+    colour = _colour(*links(both)[:2], colours)
     sign = np.random.default_rng(0).choice([-1.0, 1.0], len(colour))
     vectors, at_once = lanes(2, len(colour), _VECTORS_AT_ONCE), _VECTORS_AT_ONCE * WIDTH
     frame = _Probes(w.indptr.astype(np.int64), w.indices.astype(np.int64), links(w)[2], vectors, lanes(products, 2))
-    for first in range(0, COLOURS, at_once):
+    for first in range(0, colours, at_once):
         members = np.flatnonzero((colour >= first) & (colour < first + at_once))
         cells = members * at_once + colour[members] - first
         vectors[:] = 0.0

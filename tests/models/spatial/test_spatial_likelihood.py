@@ -113,9 +113,9 @@ def test_traces_are_exact_where_every_location_has_its_own_probe(w):
     symmetric = np.sqrt(w.toarray() * w.toarray().T)
     roots, degrees = np.linalg.eigvalsh(symmetric).clip(-1, 1), np.arange(21)[:, None]
     chebyshev = np.cos(degrees * np.arccos(roots)).sum(axis=1)
-    np.testing.assert_allclose(probing.chebyshev_traces(sparse.csr_array(symmetric), 10), chebyshev, atol=1e-9)
+    np.testing.assert_allclose(probing.chebyshev_traces(sparse.csr_array(symmetric), 256, 10), chebyshev, atol=1e-9)
     np.testing.assert_allclose(
-        probing.power_traces(sparse.csr_array(w), 20), (roots ** degrees[1:]).sum(axis=1), atol=1e-9
+        probing.power_traces(sparse.csr_array(w), 256, 20), (roots ** degrees[1:]).sum(axis=1), atol=1e-9
     )
 
 
