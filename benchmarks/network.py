@@ -45,6 +45,20 @@ def scaling(folder: Path, assets: int = 2000) -> None:
     show("Two regimes", rows)
 
 
+def update(data: Path, folder: Path) -> None:
+    """Add one day to the fit of 502 stocks, in memory and in place, against filtering the whole history again."""
+    returns, store = stvol.read_returns(data / "sp500_stocks_2010_2020.csv"), folder / "network-update.zarr"
+    fit = stvol.fit(MODEL, returns[:-5], store=store, overwrite=True).compute()
+    rows = {"whole, in memory": timed(partial(stvol.evaluate, MODEL, returns[:-4], fit), 5)[0]}
+    rows["update, in memory"] = timed(partial(stvol.update, fit, returns[[-5]]), 5)[0]
+    rows["whole, to a store"] = timed(
+        partial(stvol.evaluate, MODEL, returns[:-4], fit, store=folder / "whole.zarr", overwrite=True)
+    )[0]
+    days = iter(range(-5, 0))
+    rows["update, in place"] = timed(lambda: stvol.update(store, returns[[next(days)]], store=store), 5)[0]
+    show("One day", {name: {"seconds": seconds} for name, seconds in rows.items()})
+
+
 def coverage(count: int = 200, assets: int = 20, days: int = 1500) -> None:
     """Bias, and the coverage of 95% intervals, with one regime."""
     model = stvol.MSNetworkGARCH(regimes=1)
@@ -55,4 +69,4 @@ def coverage(count: int = 200, assets: int = 20, days: int = 1500) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, stocks, scaling, coverage)
+    main(__doc__, stocks, scaling, update, coverage)

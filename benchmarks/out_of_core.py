@@ -16,7 +16,7 @@ from stvol.models.base import DataSpec, Sample
 from stvol.workflows.simulation import DEFAULT_BURN_IN, stream
 
 DAYS = 500
-BATCH = 64  # samples simulated at once, as in a study
+BATCH = 262  # samples simulated and fitted at once, as in a study
 
 
 def _study(store: Path, count: int) -> dict[str, float]:
@@ -44,18 +44,26 @@ def replications(folder: Path, count: int = 1_000_000) -> None:
 
 def overhead(folder: Path, count: int = 50_000) -> None:
     """A study into a store, summaries included, against a bare loop that simulates and fits; one thread."""
-    theta, estimator = GARCH.table(DataSpec()).vector(GARCH_PARAMS), Estimator()
+    theta, estimator = GARCH.table(DataSpec()).vector(GARCH_PARAMS), Estimator(wants_paths=False)
 
     def bare() -> None:
         for first in range(0, count, BATCH):
             rngs = [stream(0, number) for number in range(first, min(first + BATCH, count))]
-            for returns in GARCH.simulate(theta, DataSpec(), DAYS, DEFAULT_BURN_IN, rngs)["returns"]:
-                estimator.fit(GARCH, Sample(np.ascontiguousarray(returns)))
+            drawn = GARCH.simulate(theta, DataSpec(), DAYS, DEFAULT_BURN_IN, rngs)["returns"]
+            list(estimator.fit_each(GARCH, [Sample(np.ascontiguousarray(returns)) for returns in drawn]))
 
     study = partial(stvol.monte_carlo, GARCH, GARCH_PARAMS, DAYS, store=folder / "o.zarr", overwrite=True, workers=1)
     study(replications=20)
     loop, engine = in_turns(bare, partial(study, replications=count), rounds=3)
     show("Overhead", {count: {"bare s": loop, "engine s": engine, "ratio": engine / loop}})
+
+
+def threads(count: int = 50_000) -> None:
+    """The same study in memory, on one thread and on two."""
+    study = partial(stvol.monte_carlo, GARCH, GARCH_PARAMS, DAYS)
+    study(replications=200)
+    one, two = in_turns(*(partial(study, replications=count, workers=workers) for workers in (1, 2)), rounds=3)
+    show("Threads", {count: {"one s": one, "two s": two, "ratio": one / two}})
 
 
 def _simulate(store: Path, assets: int) -> dict[str, float]:
@@ -91,4 +99,4 @@ def ingestion(folder: Path, assets: int = 50_000) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, replications, overhead, simulation, ingestion)
+    main(__doc__, replications, overhead, threads, simulation, ingestion)

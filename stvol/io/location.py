@@ -130,8 +130,11 @@ class Location:
             batch.abandon()
             raise
 
-    def delete(self, key: str) -> None:
-        """Delete a file, or a folder with all that it holds. A link is deleted, and not followed."""
+    def delete(self, key: str, durably: bool = True) -> None:
+        """Delete a file, or a folder with all that it holds. A link is deleted, and not followed.
+
+        Unless `durably`, a power cut can undo the deletion until the folder that held it is next synced.
+        """
         if not self.local:
             files, path = self.filesystem()
             for name in files.find(f"{path}/{key}"):
@@ -145,7 +148,8 @@ class Location:
             target.unlink()
         else:
             return
-        sync_folder(target.parent)
+        if durably:
+            sync_folder(target.parent)
 
 
 class Batch:

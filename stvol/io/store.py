@@ -116,7 +116,7 @@ class Store(Location):
         self.delete_result()
         self.delete_unfinished_files()
 
-    def delete_result(self) -> None:
+    def delete_result(self, durably: bool = True) -> None:
         """Delete the root first, so that nothing reads what remains, and then every array."""
         self.delete(ROOT)
         for name in self.names():
@@ -125,15 +125,15 @@ class Store(Location):
             elif not name.startswith(PRIVATE) and (contents := self.read(f"{name}/{ROOT}")) is not None:
                 node = parsed(contents)
                 if not (isinstance(node, dict) and node.get("node_type") == "group"):
-                    self.delete_array(name)
+                    self.delete_array(name, durably)
 
-    def delete_array(self, name: str) -> None:
+    def delete_array(self, name: str, durably: bool = True) -> None:
         """Delete an array's own files. Its metadata goes last, so an interrupted deletion is found again."""
         if self.local and os.path.islink(f"{self.url}/{name}"):
             self.delete(name)
             return
-        self.delete(f"{name}/c")
-        self.delete(f"{name}/{ROOT}")
+        self.delete(f"{name}/c", durably)
+        self.delete(f"{name}/{ROOT}", durably)
         if self.local:
             self.delete_unfinished_files(name)
             with suppress(OSError):

@@ -36,9 +36,9 @@ def complete_swap(store: Store) -> None:
     if store.exists(f"{DRAFT}/{ROOT}"):
         keys = [key.removeprefix(f"{DRAFT}/") for key in store.files_under(DRAFT)]
         keys = [key for key in keys if key != ROOT and PRIVATE not in key]
-        store.delete_result()
+        store.delete_result(durably=False)  # the batches below sync its folders, and until then the swap is repeated
         for name in sorted({key.partition("/")[0] for key in keys}):
-            store.delete_array(name)
+            store.delete_array(name, durably=False)
         for group in (keys, [ROOT]):
             with store.batch() as batch:
                 for key in group:

@@ -63,11 +63,10 @@ def into_draft(fit: xr.Dataset, request: Request, continuation: Continuation, st
     schema, draft = continuation.schema, draft_in(store)
     if not _has_layout(fit, schema) or not (appender := Appender.begin(store, schema, fit.attrs["data"])):
         return False
-    try:
-        with connected(request.execution) as execution:
-            blocks = _blocks(fit, request, continuation, appender.block_length)
-            records = ResidentBlocks(blocks, execution).map(_Block.appended, appender)
-    except (NotContinuableError, DamagedStoreError):  # a new filter needs only the returns, and so mends the rest
+    with connected(request.execution) as execution:
+        blocks = _blocks(fit, request, continuation, appender.block_length)
+        records = ResidentBlocks(blocks, execution).map(_Block.appended, appender)
+    if not all(records):
         draft.clear()
         return False
     arrays = _concluded(fit, continuation, records)
@@ -97,9 +96,13 @@ class _Block:
         paths = {name: record.pop(name) for name, dims in self.shapes.variables.items() if "time" in dims}
         return paths if self.region else {name: values[:, 0] for name, values in paths.items()}, record
 
-    def appended(self, appender: Appender) -> Arrays:
-        paths, record = self.filtered({name: appender.read(name, self.region) for name in _STATE})
-        appender.write(self.region, paths)
+    def appended(self, appender: Appender) -> Arrays | None:
+        """Return None if the block cannot be continued. An error would leave others still writing to the draft."""
+        try:
+            paths, record = self.filtered({name: appender.read(name, self.region) for name in _STATE})
+            appender.write(self.region, paths)
+        except (NotContinuableError, DamagedStoreError):  # a new filter needs only the returns, and so mends the rest
+            return None
         return record
 
 
