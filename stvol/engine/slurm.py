@@ -24,6 +24,7 @@ _OPTIONS = (
 _PLAIN_VALUE = re.compile(r"[\w.,:/@+-]+")
 _CHECK_SECONDS = 1.0
 _CHECKS_PER_QUERY = 10  # the queue is asked less often, as it serves everyone on the cluster
+_MOST_UNANSWERED = 30  # queries in a row, which take five minutes or more: long enough for a controller to restart
 _NO_INTERFACE = (
     "Without the SLURM option interface, the scheduler listens only on this machine, so workers on other nodes cannot "
     "join. Name the network between the nodes, as in --cluster slurm.interface=ib0."
@@ -141,6 +142,7 @@ class _Jobs:
         self.ids: list[str] = []
         self.refusals: list[str] = []
         self.submitting = 0
+        self.unanswered: list[str] = []  # what squeue said each time that it failed, since it last answered
         self.joined = self.progressed = False
         self.failure = ""
         self.stop = threading.Event()
@@ -151,12 +153,12 @@ class _Jobs:
         while not self.stop.wait(_CHECK_SECONDS):
             waiting = cluster.worker_spec and not cluster.scheduler.workers and not self.submitting
             idle = idle + 1 if waiting and (self.ids or self.refusals) else 0
-            ids = list(self.ids)
+            ids, self.unanswered = list(self.ids), self.unanswered if idle else []
             if not idle or (ids and (idle % _CHECKS_PER_QUERY or self._any_queued(ids))):
                 continue
             if self.submitting or ids != self.ids:
                 continue
-            if not self.progressed:
+            if self.unanswered or not self.progressed:
                 self.failure = self._reason()
                 client.close()
                 return
@@ -173,12 +175,16 @@ class _Jobs:
         if not shutil.which("squeue"):
             return not self.joined
         answer = _ask("squeue", "--noheader", "--format=%i", f"--jobs={','.join(ids)}")
-        if answer is None or answer.returncode:  # a controller that does not answer says nothing about the jobs
-            return answer is None or "Invalid job id" not in answer.stderr
-        return bool(answer.stdout.strip())
+        if answer is None or (answer.returncode and "Invalid job id" not in answer.stderr):
+            self.unanswered.append(" ".join(answer.stderr.split()) if answer else "no reply")
+            return len(self.unanswered) < _MOST_UNANSWERED  # a silent controller says nothing about the jobs
+        self.unanswered = []
+        return not answer.returncode and bool(answer.stdout.strip())
 
     def _reason(self) -> str:
         resume = "Finished blocks stay in the store, if there is one, and the same command resumes."
+        if self.unanswered:
+            return f"No worker is connected, and squeue keeps failing ({self.unanswered[-1]}). {resume}"
         if not self.ids:
             return f"sbatch refused the job: {self.refusals[-1]}. {resume}"
         ended = f"The SLURM jobs ({', '.join(self.ids[:5])}) ended"

@@ -60,6 +60,13 @@ def test_workers_that_never_join_are_explained(commands):
         stvol.fit(GARCH, panel(), scheduler="slurm")
 
 
+def test_a_queue_that_never_answers_ends_the_run(commands, monkeypatch):
+    monkeypatch.setattr(slurm, "_MOST_UNANSWERED", 3)
+    commands(sbatch="echo 'Submitted batch job 7'", scancel="true", squeue="echo 'no controller' >&2; exit 1")
+    with pytest.raises(stvol.StvolError, match=r"squeue keeps failing \(no controller\)"):
+        stvol.fit(GARCH, panel(), scheduler="slurm")
+
+
 def test_a_job_that_reaches_its_walltime_is_submitted_again(commands, tmp_path):
     commands(sbatch=_RUN)
     returns, store = panel(assets=30, length=200), tmp_path / "fit.zarr"
