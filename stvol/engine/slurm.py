@@ -25,6 +25,9 @@ _PLAIN_VALUE = re.compile(r"[\w.,:/@+-]+")
 _CHECK_SECONDS = 1.0
 _CHECKS_PER_QUERY = 10  # the queue is asked less often, as it serves everyone on the cluster
 _MOST_UNANSWERED = 30  # queries in a row, which take five minutes or more: long enough for a controller to restart
+_UNANSWERED_AFTER_WORK = (
+    3  # jobs whose workers have worked and gone have most likely ended, whatever squeue fails to say
+)
 _NO_INTERFACE = (
     "Without the SLURM option interface, the scheduler listens only on this machine, so workers on other nodes cannot "
     "join. Name the network between the nodes, as in --cluster slurm.interface=ib0."
@@ -158,11 +161,11 @@ class _Jobs:
                 continue
             if self.submitting or ids != self.ids:
                 continue
-            if self.unanswered or not self.progressed:
+            if not self.progressed:
                 self.failure = self._reason()
                 client.close()
                 return
-            self.ids, self.refusals, self.joined, self.progressed = [], [], False, False
+            self.ids, self.refusals, self.unanswered, self.joined, self.progressed = [], [], [], False, False
             ended = list(cluster.workers.values())
             cluster.scale(0)
             # Scaling is asynchronous, and a new job that took the name of an old one would never be submitted.
@@ -177,7 +180,7 @@ class _Jobs:
         answer = _ask("squeue", "--noheader", "--format=%i", f"--jobs={','.join(ids)}")
         if answer is None or (answer.returncode and "Invalid job id" not in answer.stderr):
             self.unanswered.append(" ".join(answer.stderr.split()) if answer else "no reply")
-            return len(self.unanswered) < _MOST_UNANSWERED  # a silent controller says nothing about the jobs
+            return len(self.unanswered) < (_UNANSWERED_AFTER_WORK if self.progressed else _MOST_UNANSWERED)
         self.unanswered = []
         return not answer.returncode and bool(answer.stdout.strip())
 

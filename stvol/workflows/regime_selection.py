@@ -152,9 +152,12 @@ class _Select:
         pvalues, used, chosen = np.full(len(ratios), np.nan), np.zeros(len(ratios)), self.models[-1].regimes
         for n, (null, wider) in enumerate(pairwise(self.models)):
             lost: list[int] = []
-            draws = self._null_ratios(null, wider, fits[n]["params"], returns, lost)
+            bounded: list[int] = []
+            draws = self._null_ratios(null, wider, fits[n]["params"], returns, lost, bounded)
             pvalues[n], used[n] = monte_carlo_test(ratios[n], draws, self.replications, self.level, self.early_stopping)
             notes += [f"{len(lost)} bootstrap samples could not be fitted, and were replaced."] if lost else []
+            if bounded:
+                notes.append(f"In {len(bounded)} bootstrap samples the volatility diverged, and was held at a bound.")
             if pvalues[n] > self.level:
                 chosen = null.regimes
                 break
@@ -165,9 +168,9 @@ class _Select:
         return found | tests | {"status": "ok", "message": " ".join(notes)}
 
     def _null_ratios(
-        self, null: MSGARCH, wider: MSGARCH, theta: np.ndarray, returns: np.ndarray, lost: list[int]
+        self, null: MSGARCH, wider: MSGARCH, theta: np.ndarray, returns: np.ndarray, lost: list[int], bounded: list[int]
     ) -> Iterator[float]:
-        """Yield the ratios of simulated samples, and list those that fail in `lost`.
+        """Yield the ratios of simulated samples. Those that fail are listed in `lost`, and explosive ones in `bounded`.
 
         The random streams are keyed by the returns. A series thus has the same result in any panel, while the series
         of one panel do not share their Monte Carlo error.
@@ -177,7 +180,9 @@ class _Select:
             numbers, samples = range(first, first + _BATCH), [None] * _BATCH
             rngs = [np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(*key, n))) for n in numbers]
             with suppress(StvolError):
-                samples = list(null.simulate(theta, DataSpec(), len(returns), _BURN_IN, rngs)["returns"])
+                drawn = null.simulate(theta, DataSpec(), len(returns), _BURN_IN, rngs)
+                samples = list(drawn["returns"])
+                bounded += [number for number, message in zip(numbers, drawn["message"], strict=True) if message]
             for number, sample in zip(numbers, samples, strict=True):
                 if not np.isnan(ratio := np.nan if sample is None else self._fitted_ratio(null, wider, sample)):
                     yield ratio

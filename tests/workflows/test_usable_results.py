@@ -93,6 +93,14 @@ def test_a_simulation_says_on_how_many_days_a_bound_held():
     assert stvol.simulate(model, mild, days).message == ""
 
 
+def test_a_study_and_a_basket_pass_on_that_a_bound_held():
+    model = MSGARCH(2, "egarch", mean="zero")
+    study = stvol.monte_carlo(model, EXPLOSIVE, 300, 2, {"ml": {"starts": 1, "errors": "none"}})
+    assert all("held within a factor" in text for text in study.message.values.ravel())
+    params = {f"asset{n}_{name}": value for n in (1, 2) for name, value in EXPLOSIVE.items()} | {"rho_1_2": 0.3}
+    assert "held within a factor" in stvol.simulate(stvol.MSCCC(1, model), params, 300).message.item()
+
+
 @pytest.mark.parametrize("variance", ["egarch", "fiegarch"])
 def test_the_gradient_is_exact_where_a_bound_holds(sp500, variance):
     model = MSGARCH(2, variance, mean="zero")

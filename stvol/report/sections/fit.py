@@ -1,5 +1,6 @@
 """A fit of any family. It leads with the answer: which regime now, and how volatile."""
 
+import json
 from importlib import import_module
 
 import numpy as np
@@ -121,6 +122,11 @@ def _need_for_regimes(result: xr.Dataset) -> list[Part]:
         else:
             criteria = f"{float(result['one_regime_bic']):,.1f} against {float(result['bic']):,.1f}"
             notes.append(f"BIC prefers one regime ({criteria}), so the regimes may describe only noise.")
+        method = json.loads(result.attrs.get("estimation", result.attrs["settings"]))["method"]
+        if (method["name"] if isinstance(method, dict) else method) in ("map", "mcmc"):
+            notes.append(
+                "That comparison favours one regime, whose BIC is at the maximum of the likelihood, without priors."
+            )
     if result.sizes["regime"] > 1 and not result["status"].ndim and "mean volatility" in (table := _regimes(result)):
         volatility = table["mean volatility"].to_numpy()
         for k in np.flatnonzero(np.abs(np.diff(np.log(volatility))) < _SAME_VOLATILITY):

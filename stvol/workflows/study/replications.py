@@ -8,6 +8,7 @@ import numpy as np
 from stvol.core.records import (
     FitRecord,
     failure,
+    with_notes,
 )
 from stvol.errors import StvolError
 from stvol.io.panel import as_panel
@@ -67,7 +68,8 @@ class Replications:
                 return [failure(str(cause))]
             half = len(numbers) // 2
             return self._samples(true, numbers[:half]) + self._samples(true, numbers[half:])
-        return [FitRecord(returns=drawn["returns"][n], state=drawn["state"][n]) for n in range(len(numbers))]
+        samples = zip(drawn["returns"], drawn["state"], drawn.get("message", [""] * len(numbers)), strict=True)
+        return [FitRecord(returns=returns, state=state, message=message) for returns, state, message in samples]
 
     def _fits(self, run: EstimatorRun, true: DataGeneratingProcess, drawn: list[FitRecord]) -> Iterator[FitRecord]:
         samples = {n: _sample(run, each["returns"]) for n, each in enumerate(drawn) if "returns" in each}
@@ -86,7 +88,7 @@ class Replications:
                 if run.model.regimes == true.model.regimes > 1:
                     record = record | _true_labels(run, record, each["state"])
                 record = record | {"params": run.model.align_signs(record["params"], run.truth, samples[n].data_spec)}
-            yield record
+            yield with_notes(record, each["message"]) if n in samples and each["message"] else record
 
 
 def _sample(run: EstimatorRun, returns: np.ndarray) -> Sample:

@@ -105,7 +105,7 @@ class MSCCC(CorrelationModel):
     Parameters
     ----------
     regimes : int
-        The number of regimes. Results number them from 1, starting with the calmest.
+        The number of regimes. Results number them from 1, starting with the least correlated.
     marginal : MSGARCH
         The model of each asset. The default is a one-regime GARCH(1, 1).
     dist : {"normal", "t"}
@@ -143,7 +143,7 @@ class MSDCC(CorrelationModel):
     Parameters
     ----------
     regimes : int
-        The number of regimes. Results number them from 1, starting with the calmest.
+        The number of regimes. Results number them from 1, starting with the least correlated.
     marginal : MSGARCH
         The model of each asset. The default is a one-regime GARCH(1, 1).
     dist : {"normal", "t"}

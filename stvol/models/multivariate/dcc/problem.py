@@ -88,9 +88,12 @@ def simulate(
     drawn = [draw_paths(process, state, (1, burn_in + length), rng, whole=True) for rng in rngs]
     regime, shocks, matrices = (np.concatenate(part) for part in zip(*drawn, strict=True))
     returns, variance = np.empty((2, len(rngs), length, spec.assets))
+    message = np.full(len(rngs), "", dtype=object)
     for asset, own in enumerate(marginals):
         driven = [GivenShocks(rng, shocks[n : n + 1, :, asset]) for n, rng in enumerate(rngs)]
         paths = spec.marginal.simulate(own, DataSpec(), length, burn_in, driven)
         returns[..., asset], variance[..., asset] = paths["returns"], paths["variance"]
+        for n, text in enumerate(paths.get("message", ())):
+            message[n] = message[n] or (text and f"Asset {asset + 1}, and perhaps later ones: {text}")
     covariance = unvech(matrices[:, burn_in:] * outer(np.sqrt(variance)))
-    return {"returns": returns, "state": regime[:, burn_in:] + 1, "covariance": covariance}
+    return {"returns": returns, "state": regime[:, burn_in:] + 1, "covariance": covariance, "message": message}
