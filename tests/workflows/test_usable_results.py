@@ -97,7 +97,8 @@ def test_a_study_and_a_basket_pass_on_that_a_bound_held():
     model = MSGARCH(2, "egarch", mean="zero")
     study = stvol.monte_carlo(model, EXPLOSIVE, 300, 2, {"ml": {"starts": 1, "errors": "none"}})
     assert all("held within a factor" in text for text in study.message.values.ravel())
-    params = {f"asset{n}_{name}": value for n in (1, 2) for name, value in EXPLOSIVE.items()} | {"rho_1_2": 0.3}
+    marginal = zip(model.spec.table.names, model.spec.table.vector(EXPLOSIVE), strict=True)
+    params = {f"asset{n}_{name}": value for name, value in marginal for n in (1, 2)} | {"rho_1_2": 0.3}
     assert "held within a factor" in stvol.simulate(stvol.MSCCC(1, model), params, 300).message.item()
 
 
