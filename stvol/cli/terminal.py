@@ -62,7 +62,7 @@ def interruptible(store: str | None, overwrite: bool = False) -> Iterator[None]:
 def announce_compilation() -> None:
     """If kernels have to be compiled, say so once, set a second core to work, and count them on a terminal."""
     from stvol.core.simd.jit import on_compilation
-    from stvol.estimation.precompile import compile_in_background
+    from stvol.workflows.precompile import compile_in_background, compile_in_background_if_needed
 
     def announce(number: int) -> None:
         if number == 1:
@@ -71,4 +71,5 @@ def announce_compilation() -> None:
         if sys.stderr.isatty() and sys.stderr is sys.__stderr__:  # a progress bar replaces the stream
             print(f"kernel {number}", end="\r", file=sys.stderr, flush=True)
 
+    compile_in_background_if_needed()
     on_compilation(announce)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -40,10 +41,10 @@ def assess(model: Model, sample: Sample, record: FitRecord, estimator: Estimator
 
 def fit_and_assess(model: Model, samples: Sequence[Sample], estimator: Estimator) -> Iterator[FitRecord]:
     """Fit each sample and `assess` it, sharing between the samples what work can be shared."""
-    bics = model.one_regime_bics(samples, _quick(estimator)) if model.regimes > 1 else None
+    bics = cache(lambda: model.one_regime_bics(samples, _quick(estimator)))
     for n, record in enumerate(estimator.fit_each(model, samples)):
         record = assess(model, samples[n], record)
-        yield record if bics is None or record["status"] == "failed" else record | {"one_regime_bic": bics[n]}
+        yield record if model.regimes == 1 or record["status"] == "failed" else record | {"one_regime_bic": bics()[n]}
 
 
 def _quick(estimator: Estimator) -> Estimator:

@@ -69,10 +69,14 @@ class Panel:
         return hashlib.sha256(f"{total}\0{names}\0".encode() + stamps).hexdigest()[:32]
 
 
-@kernel
 def checksum(values: np.ndarray, first_row: int, first_column: int) -> int:
     """The sum of a SplitMix64 hash of each cell and its position. NaN adds nothing, whatever its bits."""
-    bits, total = values.view(np.uint64), np.uint64(0)
+    return _checksum(values, values.view(np.uint64), first_row, first_column)
+
+
+@kernel
+def _checksum(values: np.ndarray, bits: np.ndarray, first_row: int, first_column: int) -> int:
+    total = np.uint64(0)
     for row in range(values.shape[0]):
         for column in range(values.shape[1]):
             x = np.uint64(((first_row + row) << 32) + first_column + column + 1) * np.uint64(0x9E3779B97F4A7C15)

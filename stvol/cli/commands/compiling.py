@@ -28,8 +28,8 @@ def compile_kernels(
     import numpy as np
 
     from stvol.core.distributions import DistributionName
-    from stvol.estimation.precompile import compile_in_background
     from stvol.models.univariate.recursions import VarianceName
+    from stvol.workflows.precompile import compile_in_background
 
     recursions = _chosen("variance", variance, get_args(VarianceName))
     distributions = _chosen("dist", dist, get_args(DistributionName))

@@ -9,7 +9,10 @@ from typing import Any, ClassVar
 
 import llvmlite.binding as llvm
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, DefaultPassBuilder
+
+# These serve closures and NumPy's array expressions, which stages do not have.
+_IDLE_PASSES = ("inline_closure_likes", "nopython_rewrites")
 
 
 class _HelperLibrary(JITCodeLibrary):
@@ -64,6 +67,12 @@ def _compiler(library_class: type[JITCodeLibrary]) -> type[Compiler]:
             self.state.library = library_class(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
             return super().compile_extra(function)
+
+        def define_pipelines(self) -> Any:
+            manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
+            manager.passes = [each for each in manager.passes if each[0].name() not in _IDLE_PASSES]
+            manager.finalize()
+            return [manager]
 
     return Pipeline
 

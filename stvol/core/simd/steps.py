@@ -68,7 +68,7 @@ class stage:
 
 
 class light_stage(stage):
-    """A stage that has no loop over the days. It takes little of a fit's time, so it is optimised less."""
+    """A stage that takes little of a fit's time, as one with no loop over the days does. It is optimised less."""
 
     _pipeline = LIGHT_STAGE
 

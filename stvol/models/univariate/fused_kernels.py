@@ -24,6 +24,7 @@ from stvol.models.univariate.variance_kernels import (
     to_inv_sigma,
 )
 
+_MOST_SHAPES = 2  # of any distribution; their number is not compiled in, so that one stage serves them all
 _STRETCH = 64  # days; an even number, whose arrays fit in the first cache
 
 
@@ -125,16 +126,17 @@ def forward(recursion: Recursion, regimes: int) -> stage:
 
 
 @cache
-def backward(recursion: Recursion, regimes: int, shapes: int) -> stage:
+def backward(recursion: Recursion, regimes: int) -> stage:
     news, power, terms, feedback = recursion.news, recursion.power, len(recursion.terms), recursion.feedback
-    last, moves, shock_count, shape_count = regimes - 1, regimes * regimes, regimes * terms, max(regimes * shapes, 1)
+    last, moves, shock_count, shape_count = regimes - 1, regimes * regimes, regimes * terms, regimes * _MOST_SHAPES
 
     def fused_backward(f: FusedLikelihood, start: int, stop: int) -> None:
         d, c, gradients, burn, wants_d_resid = f.dynamics, f.dynamics.coefficients, f.gradients, f.burn, f.wants_d_resid
         resid, levels, inv_sigmas, by_z = _rows(d.resid), _rows(d.level), _rows(d.inv_sigma), _rows(f.density.by_z)
         densities, joints, transition = _rows(f.density.log_kernel), _rows(f.joint), _rows(f.chain.transition[0])
         shock, beta, d_presample = (c.shock[0, 0], c.shock[last, 0]), _rows(c.beta), _rows(gradients.presample)
-        by_shape, presample_days = f.density.by_shape, gradients.presample.shape[1]
+        shapes, presample_days = f.d_shape.shape[1], gradients.presample.shape[1]
+        by_shape = _rows(f.density.by_shape[0]), _rows(f.density.by_shape[1])  # read only as far as they exist
         future, adjoint, d_transition = registers(regimes), registers(regimes), registers(moves)
         d_level, d_intercept, d_beta = registers(regimes), registers(regimes), registers(regimes)
         d_shock, d_shape, weight = registers(shock_count), registers(shape_count), registers(regimes)
@@ -152,9 +154,11 @@ def backward(recursion: Recursion, regimes: int, shapes: int) -> stage:
                 adjoint[0], adjoint[1] = densities[0][t] * future[0], densities[1][t] * future[1]
                 for k in range(regimes):
                     future[k] = transition[k][0] * adjoint[0] + transition[k][1] * adjoint[1]
+            for s in range(_MOST_SHAPES):
+                if s < shapes:
+                    for k in range(regimes):
+                        d_shape[s * regimes + k] += weight[k] * by_shape[s][k][t]
             for k in range(regimes):
-                for s in range(shapes):
-                    d_shape[k * shapes + s] += weight[k] * by_shape[s, k, t]
                 e, level, inv_sigma = resid[k][t], levels[k][t], inv_sigmas[k][t]
                 values, by_resid, by_level = news(e, level, inv_sigma, c.own[k])
                 d_resid, next_day = weight[k] * by_z[k][t] * inv_sigma, d_level[k]
@@ -178,8 +182,9 @@ def backward(recursion: Recursion, regimes: int, shapes: int) -> stage:
             gradients.beta[k, 0] += d_beta[k]
             for term in range(terms):
                 gradients.shock[k, 0, term] += d_shock[k * terms + term]
-            for s in range(shapes):
-                f.d_shape[k, s] += d_shape[k * shapes + s]
+            for s in range(_MOST_SHAPES):
+                if s < shapes:
+                    f.d_shape[k, s] += d_shape[s * regimes + k]
             for j in range(regimes):
                 f.chain.d_transition[0, k, j] += d_transition[k * regimes + j]
 

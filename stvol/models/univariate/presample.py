@@ -13,7 +13,7 @@ from stvol.core.simd.frames import Floats1, Frame, Ints1, Lanes1, Lanes2
 from stvol.core.simd.functions import exp, log
 from stvol.core.simd.jit import inline
 from stvol.core.simd.lanes import Lanes, splat, sqrt, where
-from stvol.core.simd.steps import stage
+from stvol.core.simd.steps import light_stage
 from stvol.models.univariate.recursions.base import DEVIATION, LOGARITHM, VARIANCE
 from stvol.models.univariate.variance_kernels import Coefficients
 
@@ -93,7 +93,7 @@ def _total_weights(o: Presample, k: int) -> tuple[Lanes, Lanes]:
     return persistence, centre
 
 
-@stage
+@light_stage
 def presample_forward(o: Presample, start: int, stop: int) -> None:
     """Compute b, the intercept, and what the presample days add to each of the first days."""
     c = o.coefficients
@@ -117,7 +117,7 @@ def presample_forward(o: Presample, start: int, stop: int) -> None:
             c.presample[k, lag] = total
 
 
-@stage
+@light_stage
 def presample_backward(f: PresampleAdjoint, start: int, stop: int) -> None:
     o, c, gradients = f.presample, f.presample.coefficients, f.gradients
     for k in range(o.level.shape[0]):

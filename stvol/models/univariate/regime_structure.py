@@ -119,7 +119,7 @@ def _fused_steps(
     )
     steps = [
         fused_kernels.forward(spec.recursion, regimes)(frame),
-        fused_kernels.backward(spec.recursion, regimes, d_shape.shape[1])(frame),
+        fused_kernels.backward(spec.recursion, regimes)(frame),
     ]
     return steps if regimes == 1 else [stationary_forward(links), *steps, stationary_backward(links)]
 
