@@ -25,9 +25,7 @@ _PLAIN_VALUE = re.compile(r"[\w.,:/@+-]+")
 _CHECK_SECONDS = 1.0
 _CHECKS_PER_QUERY = 10  # the queue is asked less often, as it serves everyone on the cluster
 _MOST_UNANSWERED = 30  # queries in a row, which take five minutes or more: long enough for a controller to restart
-_UNANSWERED_AFTER_WORK = (
-    3  # jobs whose workers have worked and gone have most likely ended, whatever squeue fails to say
-)
+_UNANSWERED_AFTER_WORK = 3  # jobs whose workers have finished blocks and gone have most likely ended
 _NO_INTERFACE = (
     "Without the SLURM option interface, the scheduler listens only on this machine, so workers on other nodes cannot "
     "join. Name the network between the nodes, as in --cluster slurm.interface=ib0."

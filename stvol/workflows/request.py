@@ -24,6 +24,7 @@ from stvol.estimation.estimator import Estimator
 from stvol.io.panel import Panel
 from stvol.io.schema import ResultSchema
 from stvol.io.time.style import day_text
+from stvol.io.weights import stored_form
 from stvol.models.base import DataSpec, Model, Sample
 from stvol.models.posterior_predictive import PATH_DRAWS
 
@@ -150,6 +151,13 @@ def fingerprint(*parts: Any) -> str:
         digest.update(np.ascontiguousarray(part).tobytes() if isinstance(part, np.ndarray) else str(part).encode())
         digest.update(b"\0")
     return digest.hexdigest()[:32]
+
+
+def record_weights(schema: ResultSchema, weights: Any) -> None:
+    """Keep a network's weights in the result, and make them part of what identifies its job."""
+    links = stored_form(weights)
+    schema.constants |= links
+    schema.attrs["weights"] = fingerprint(*(values for _, values in links.values()))
 
 
 def model_of(result: xr.Dataset) -> Model:

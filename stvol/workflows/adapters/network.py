@@ -21,7 +21,7 @@ from stvol.io.panel import Panel
 from stvol.io.results import open_result
 from stvol.io.schema import Arrays, Region, ResultSchema, Shapes
 from stvol.io.verification import verify
-from stvol.io.weights import aligned, as_weights, stored_form
+from stvol.io.weights import aligned, as_weights
 from stvol.models.base import DataSpec, EstimationError, Model, Sample
 from stvol.models.network import blocks, estimation, filtering
 from stvol.models.network.model import MSNetworkGARCH
@@ -31,7 +31,7 @@ from stvol.models.univariate.continuation import NotContinuableError, Spillover,
 from stvol.models.univariate.spec import UnivariateSpec
 from stvol.workflows.adapters.base import Continuation, DataAdapter, SimulationInputs
 from stvol.workflows.history import known
-from stvol.workflows.request import Request, fingerprint, named_params
+from stvol.workflows.request import Request, fingerprint, named_params, record_weights
 from stvol.workflows.weight_specs import resolve
 
 _PER_ASSET = ("predicted_prob", "filtered_prob", "smoothed_prob", "state")
@@ -144,8 +144,7 @@ def _schema(request: Request, data_spec: DataSpec, theta: np.ndarray | None) -> 
     schema.variables = {name: dims for name, dims in schema.variables.items() if name not in INTERVALS}
     schema.attrs["assets"] = len(panel.assets)
     if data_spec.weights is not None:
-        schema.constants |= (links := stored_form(data_spec.weights))
-        schema.attrs["weights"] = fingerprint(*(values for _, values in links.values()))
+        record_weights(schema, data_spec.weights)
     if theta is not None:
         schema.attrs["params"] = fingerprint(theta)
     return schema

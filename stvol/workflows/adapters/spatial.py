@@ -17,13 +17,13 @@ from stvol.estimation.estimator import Estimator
 from stvol.io.exog import align_exog
 from stvol.io.panel import Panel
 from stvol.io.schema import Arrays, Region, ResultSchema, Shapes
-from stvol.io.weights import aligned, as_weights, stored_form
+from stvol.io.weights import aligned, as_weights
 from stvol.models.base import DataSpec, Model, Sample
 from stvol.models.spatial import MSSpatialARCH
 from stvol.workflows.adapters import spatial_out_of_core
 from stvol.workflows.adapters.base import DataAdapter
 from stvol.workflows.history import known
-from stvol.workflows.request import Request, fingerprint, named_params, solve
+from stvol.workflows.request import Request, fingerprint, named_params, record_weights, solve
 from stvol.workflows.weight_specs import resolve
 
 
@@ -97,8 +97,7 @@ def _schema(
     """`data` stands for the returns alone, since fits under other weights or regressors can be compared."""
     panel, data_spec = request.panel, bare.data_spec
     schema = request.schema(data_spec, {"time": panel.time, "asset": panel.assets}, data)
-    schema.constants |= (links := stored_form(data_spec.weights))
-    schema.attrs["weights"] = fingerprint(*(values for _, values in links.values()))
+    record_weights(schema, data_spec.weights)
     schema.attrs["locations"] = len(panel.assets)
     if theta is not None:
         schema.attrs["params"] = fingerprint(theta)

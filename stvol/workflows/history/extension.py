@@ -10,6 +10,7 @@ import xarray as xr
 from stvol.core.records import FitRecord
 from stvol.engine.cluster import connected
 from stvol.engine.resident import ResidentBlocks
+from stvol.engine.writer import ResultWriter
 from stvol.io import layout
 from stvol.io.appending import Appender
 from stvol.io.metadata import DamagedStoreError
@@ -70,7 +71,7 @@ def into_draft(fit: xr.Dataset, request: Request, continuation: Continuation, st
         draft.clear()
         return False
     arrays = _concluded(fit, continuation, records)
-    draft.write(schema.shapes(), {}, dict(sorted(arrays.items(), key=lambda item: item[0] == "status")))
+    ResultWriter(draft, schema.shapes(), schema.identity, chunks={}).write({}, arrays)
     layout.finish(draft)
     return True
 
