@@ -108,7 +108,8 @@ class ParameterTable:
         self.parameters, self.regimes, self.constraints = tuple(parameters), regimes, tuple(constraints)
         self.positivity = tuple(positivity)
         switched = _switched(parameters, switching, regimes)
-        self.entries = [Entry(each, ()) for each in parameters if each not in switched]
+        names = {each.name for each in switched}
+        self.entries = [Entry(each, ()) for each in parameters if each.name not in names]
         self.entries += [Entry(each, (k,)) for k in range(regimes) for each in switched if k in (each.only or [k])]
         self.has_transitions = transitions and regimes > 1
         self.mixture, self._first_regime = mixture, 0
@@ -163,8 +164,10 @@ class ParameterTable:
     @cached_property
     def targets(self) -> dict[str, list[int]]:
         """The positions that each label stands for. A name without a regime stands for all that have it."""
-        names = [entry.parameter.name for entry in self.entries]
-        bare = {each.name: [i for i, name in enumerate(names) if name == each.name] for each in self.parameters}
+        bare: dict[str, list[int]] = {each.name: [] for each in self.parameters}
+        for i, entry in enumerate(self.entries):
+            if entry.parameter.name in bare:
+                bare[entry.parameter.name].append(i)
         return bare | {name: [i] for i, name in enumerate(self.names)}
 
     def by_name(self, theta: np.ndarray) -> dict[str, np.ndarray]:

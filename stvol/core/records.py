@@ -13,6 +13,8 @@ from stvol.core.variable import PENDING, Variable, text
 
 Status: TypeAlias = Literal["ok", "not_converged", "failed"]
 
+NONINVERTIBLE = "the filter is not invertible, and the optimiser cannot converge"
+
 
 class FitRecord(TypedDict, total=False):
     """What is known of one sample under one model. Arrays over time cover the sample's own days."""
@@ -166,6 +168,7 @@ class FitRecord(TypedDict, total=False):
     bounded_days: int  # days on which the likely regime's variance was held at a bound
     degenerate: bool  # whether the optimum is no usable estimate
     rejected_optimum: bool  # whether a higher but degenerate optimum was found and rejected
+    noninvertible: bool  # whether the search stalled where the filter is not invertible
     regime_order_key: np.ndarray  # (regime,)
     collapsed: bool  # whether a regime's covariance is singular
     least_sigma2: float
@@ -219,6 +222,12 @@ def criteria(loglik: Any, parameters: int, nobs: Any) -> FitRecord:
 def with_notes(record: FitRecord, *notes: str) -> FitRecord:
     """Return the record with these sentences added to its message. Empty ones are skipped."""
     return record | {"message": " ".join(filter(None, (record.get("message"), *notes)))}
+
+
+def with_rejection(record: FitRecord, reason: str) -> FitRecord:
+    """Return the record with a note that a higher likelihood was rejected, and why."""
+    note = f"A higher likelihood was found but rejected, because there {reason}."
+    return with_notes(record, "" if note in record["message"] else note) | {"rejected_optimum": True}
 
 
 def with_cautions(record: FitRecord, *notes: str) -> FitRecord:

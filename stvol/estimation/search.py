@@ -123,19 +123,17 @@ def ranked(results: OptimizeResults) -> list[Optimum]:
 
 
 def best_invertible(problem: LikelihoodProblem, optima: list[Optimum]) -> Optimum:
-    """Return the best local maximum at which the EGARCH filter is invertible.
+    """Return the best local maximum that is not spurious and not below a nested model's, or else the best of all."""
+    eligible = (optimum for optimum in optima if optimum.value >= problem.loglik_lower_bound - 1e-4)
+    return next((optimum for optimum in eligible if not is_spurious(problem, optimum)), optima[0])
 
-    Where it is not, the likelihood has many spurious peaks.
-    """
+
+def is_spurious(problem: LikelihoodProblem, optimum: Optimum) -> bool:
+    """Whether BFGS stalled where the EGARCH filter is not invertible. There the likelihood has many narrow peaks."""
+    if optimum.converged or not problem.may_be_noninvertible:
+        return False
     transform = tools_of(problem.objective).search.coordinates
-    for optimum in optima:
-        if optimum.value < problem.loglik_lower_bound - 1e-4:
-            break
-        if optimum.converged:
-            return optimum
-        transform.point[:] = optimum.point[:, None]
-        transform.evaluate(0, problem.objective.days)
-        inside = (optimum.point > transform.lower) & (optimum.point < transform.upper)
-        if np.abs(transform.point_gradient[inside, 0]).max(initial=0.0) < _NONINVERTIBLE_GRADIENT:
-            return optimum
-    return optima[0]
+    transform.point[:] = optimum.point[:, None]
+    transform.evaluate(0, problem.objective.days)
+    inside = (optimum.point > transform.lower) & (optimum.point < transform.upper)
+    return not np.abs(transform.point_gradient[inside, 0]).max(initial=0.0) < _NONINVERTIBLE_GRADIENT

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stvol.core.records import FitRecord, criteria, with_notes
+from stvol.core.records import NONINVERTIBLE, FitRecord, criteria, with_notes, with_rejection
 from stvol.errors import listing
 from stvol.estimation.covariance import masked_errors, parameter_covariance
 from stvol.estimation.methods.base import Method
@@ -14,6 +14,7 @@ from stvol.estimation.search import (
     Optimum,
     best_invertible,
     first_guess,
+    is_spurious,
     maximize,
     ranked,
     rivals_of,
@@ -53,7 +54,9 @@ def estimate(
     polishing = not rough and (warm is None or warm.curvature is None or settings.errors != "none")
     fit = _conclude(problem, optimum, settings.errors if polishing else "none", polishing)
     if optimum is not optima[0]:
-        fit = _with_rejection(fit, "the filter is not invertible, and the optimiser cannot converge")
+        fit = fit._replace(record=with_rejection(fit.record, NONINVERTIBLE))
+    elif fit.record["status"] != "ok" and is_spurious(problem, optimum):
+        fit.record["noninvertible"] = True
     if degeneracy := problem.degeneracy(fit.record):
         fit = _best_nondegenerate(problem, settings, degeneracy) or fit._replace(
             record=_flagged(fit.record, degeneracy)
@@ -101,13 +104,8 @@ def _best_nondegenerate(problem: LikelihoodProblem, settings: Settings, degenera
         if optimum.converged and not problem.degeneracy(problem.filter(transform.parameters(optimum.point)[0])):
             fit = _conclude(problem, optimum, settings.errors, polishing=True)
             if not problem.degeneracy(fit.record):
-                return _with_rejection(fit, degeneracy)
+                return fit._replace(record=with_rejection(fit.record, degeneracy))
     return None
-
-
-def _with_rejection(fit: Estimate, reason: str) -> Estimate:
-    note = f"A higher likelihood was found but rejected, because there {reason}."
-    return fit._replace(record=with_notes(fit.record, note) | {"rejected_optimum": True})
 
 
 def _flagged(record: FitRecord, degeneracy: str) -> FitRecord:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 
 from stvol.core.parameters import ParameterTable
+from stvol.core.records import NONINVERTIBLE, FitRecord, with_rejection
 from stvol.errors import StvolError
 from stvol.models.base import DataSpec, Estimate, EstimationError, EstimatorProtocol, Sample, WarmStart, lag_names
 from stvol.models.univariate.options import UnivariateOptions
@@ -123,7 +124,7 @@ class NestedModelCache:
     sample: Sample
     estimator: EstimatorProtocol
     regimes: np.ndarray | None = None
-    _found: dict[UnivariateOptions, tuple[float, np.ndarray] | None] = field(default_factory=dict)
+    _found: dict[UnivariateOptions, FitRecord | None] = field(default_factory=dict)
 
     def bind(self, model: UnivariateOptions) -> UnivariateProblem:
         if self.regimes is not None and model.regimes > 1:
@@ -137,9 +138,9 @@ class NestedModelCache:
             problem.check_estimable()
             usable = [case for case in cases if self.regimes is None or case.model.spec.recursion.fractional]
             optima = [(found, case) for case in usable if (found := self._optimum(case.model))]
-            optima.sort(key=lambda pair: -pair[0][0])
-            problem.seeds = [self._embed(problem, case, theta) for (_, theta), case in optima]
-            problem.loglik_lower_bound = optima[0][0][0] if optima else problem.loglik_lower_bound
+            optima.sort(key=lambda pair: -pair[0]["loglik"])
+            problem.seeds = [self._embed(problem, case, found["params"]) for found, case in optima]
+            problem.loglik_lower_bound = optima[0][0]["loglik"] if optima else problem.loglik_lower_bound
         return problem
 
     def maximize(self, model: UnivariateOptions, rough: bool = False) -> Estimate:
@@ -150,12 +151,16 @@ class NestedModelCache:
             return fit
         for case in nested_distributions(model):
             found = self._optimum(case.model) if self._may_fit_better(model, fit, case.model) else None
-            if found and found[0] > fit.record["loglik"]:
-                problem = self.bind(model)
-                with suppress(EstimationError):
-                    again = solve(problem, WarmStart(self._embed(problem, case, found[1])))
-                    usable = fit.record.get("degenerate") or not again.record.get("degenerate")
-                    fit = again if usable and again.record["loglik"] > fit.record["loglik"] else fit
+            if not found or found["loglik"] <= fit.record["loglik"]:
+                continue
+            if found.get("noninvertible") and fit.record["status"] == "ok":
+                fit = fit._replace(record=with_rejection(fit.record, NONINVERTIBLE))
+                continue
+            problem = self.bind(model)
+            with suppress(EstimationError):
+                again = solve(problem, WarmStart(self._embed(problem, case, found["params"])))
+                usable = fit.record.get("degenerate") or not again.record.get("degenerate")
+                fit = again if usable and again.record["loglik"] > fit.record["loglik"] else fit
         return fit
 
     def _may_fit_better(self, model: UnivariateOptions, fit: Estimate, inner: UnivariateOptions) -> bool:
@@ -170,12 +175,11 @@ class NestedModelCache:
             return not self.bind(inner).objective(same)[0] < fit.record["loglik"] - _CLEARLY_HEAVY_TAILS
         return True
 
-    def _optimum(self, model: UnivariateOptions) -> tuple[float, np.ndarray] | None:
+    def _optimum(self, model: UnivariateOptions) -> FitRecord | None:
         if model not in self._found:
             self._found[model] = None
             with suppress(EstimationError):
-                record = self.maximize(model, rough=True).record
-                self._found[model] = record["loglik"], record["params"]
+                self._found[model] = self.maximize(model, rough=True).record
         return self._found[model]
 
     def _embed(self, problem: UnivariateProblem, case: Case, theta: np.ndarray) -> np.ndarray:

@@ -198,3 +198,12 @@ def test_the_memory_test_is_the_ratio_to_a_fit_with_d_at_zero(sp500):
     free, short = stvol.fit(model, sp500), stvol.fit(replace(model, fixed={"d": 0}), sp500)
     assert free.memory_stat.item() == pytest.approx(2 * (free.loglik - short.loglik).item(), abs=0.01)
     assert "memory_stat" not in short and "Likelihood ratio for d = 0" in stvol.summary(free)
+
+
+def test_a_spurious_peak_under_normal_innovations_does_not_displace_a_converged_fit():
+    """With normal innovations, BFGS stalls on these returns at a higher point where the filter is not invertible."""
+    from arch.data import sp500
+
+    y = 100 * np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))[:5000]
+    fit = stvol.fit(MSGARCH(2, "fiegarch", "t", switching=("mu", "omega", "alpha", "gamma", "phi", "beta")), y)
+    assert fit.status.item() == "ok" and np.isfinite(fit.std_error.sel(param="nu").item())
