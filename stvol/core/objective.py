@@ -18,6 +18,11 @@ class LoglikBuffer(Frame):
     total: Lanes1  # (1,)
     daily: Lanes1  # (day,), written only on request; days that are not scored stay 0
     wants_daily: Ints1  # (1,)
+    rejected_below: Lanes1  # (1,): where the total is below this, the gradient is not wanted and may be left NaN
+
+
+def loglik_buffer(days: int) -> LoglikBuffer:
+    return LoglikBuffer(lanes(1), lanes(days), np.zeros(1, dtype=np.int64), lanes(1, fill=-np.inf))
 
 
 class _Block(Frame):
@@ -63,7 +68,7 @@ class Objective:
         self.theta = lanes(table.extended_size)
         self.gradient = lanes(table.extended_size)
         self.derived_jacobian = lanes(table.extended_size - table.size, table.size)
-        self.loglik = LoglikBuffer(lanes(1), lanes(capacity), np.zeros(1, dtype=np.int64))
+        self.loglik = loglik_buffer(capacity)
         self.scratch: dict[str, Any] = {}  # estimation's own buffers, which live as long as these
         self._gathers: list[Step] = []
         self._scatters: list[Step] = []

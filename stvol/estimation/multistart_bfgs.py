@@ -73,6 +73,7 @@ class _Search(Frame):
     trial: Floats2  # (coordinate, lane), as are the next two
     trial_gradient: Floats2
     trial_value: Floats1
+    rejected_below: Floats1  # see `LoglikBuffer`
     lower: Floats1
     upper: Floats1
     points: Floats2  # (start, coordinate)
@@ -143,7 +144,7 @@ def _advance(s: _Search, lane: int, best: float) -> int:
     state, start, size = s.lanes, s.lanes.start[lane], s.lower.shape[0]
     value, gradient, tolerance = s.trial_value[lane], state.gradient[lane], _TOLERANCE * s.options.tolerance_factor[0]
     for i in range(size):
-        if not math.isfinite(s.trial_gradient[i, lane]):
+        if value >= s.values[start] and not math.isfinite(s.trial_gradient[i, lane]):
             value = math.nan
     s.evaluations[start] += 1
     first = s.evaluations[start] == 1
@@ -204,6 +205,7 @@ def _maximize(s: _Search, first_day: int, days: int) -> None:
                 waiting += 1
             start = state.start[lane]
             busy |= start >= 0
+            s.rejected_below[lane] = -math.inf if start < 0 else s.values[start]
             for i in range(s.lower.shape[0]):
                 x = math.nan if start < 0 else s.points[start, i]
                 if state.length[lane] > 0.0:
@@ -231,6 +233,8 @@ class MultistartBFGS:
 
     def __init__(self, objective: Objective, coordinates: ParameterTransform | None = None) -> None:
         self._loglik = objective.loglik
+        # Other coordinates may add a prior to the log-likelihood, which alone then does not decide on a step.
+        self._rejected_below = np.empty(WIDTH) if coordinates else objective.loglik.rejected_below[0]
         self.coordinates = coordinates or ParameterTransform(objective)
         self.tolerance_factor = np.ones(1)  # see `LikelihoodProblem.tolerance_factor`
         self._frame = self._allocate(WIDTH)
@@ -293,6 +297,7 @@ class MultistartBFGS:
             trial=transform.point,
             trial_gradient=transform.point_gradient,
             trial_value=self._loglik.total[0],
+            rejected_below=self._rejected_below,
             lower=transform.lower,
             upper=transform.upper,
             points=np.zeros((count, size)),

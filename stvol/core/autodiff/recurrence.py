@@ -12,7 +12,7 @@ from stvol.core.autodiff.symbols import Graph, Place, Symbol, ancestors, backpro
 from stvol.core.objective import LoglikBuffer, Objective
 from stvol.core.parameters import ParameterTable
 from stvol.core.simd.frames import Floats2, Frame, Lanes1, lanes
-from stvol.core.simd.lanes import WIDTH, splat
+from stvol.core.simd.lanes import WIDTH, splat, where
 from stvol.core.simd.steps import Step, run, stage
 
 Arrays: TypeAlias = dict[str, np.ndarray]  # of floats, or of symbols
@@ -202,9 +202,11 @@ def _average_groups(f: _Groups, start: int, stop: int) -> None:
             m.fixed[i] = f.theta[i] if i < size else splat(f.constants[group, i - size])
         run(f.initial, 0, 1)
         run(f.forward, start, stop)
+        total += m.fixed[2 * given]
+        if groups == 1:  # a backward step may skip a lane whose total is NaN
+            m.fixed[2 * given] = where(total < f.loglik.rejected_below[0], math.nan, total)
         run(f.backward, start, stop)
         run(f.final, 0, 1)
-        total += m.fixed[2 * given]
         for i in range(size):
             f.d_theta[i] += m.fixed[given + i] / groups
         for t in range(start, stop if f.loglik.wants_daily[0] else start):

@@ -39,6 +39,7 @@ class Process:
     normalized: bool = False
     guarded: bool = False  # whether the parameters can make the intercept indefinite
     noise: np.ndarray | None = None  # (regime,): the size of the Kalman filters' noise, if that is constant
+    diagonals: np.ndarray | None = None  # (regime, term, asset or 1): if given, the weights are their outer products
 
     @property
     def regimes(self) -> int:

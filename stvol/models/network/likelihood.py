@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stvol.core.objective import LoglikBuffer, Objective
+from stvol.core.objective import LoglikBuffer, Objective, loglik_buffer
 from stvol.core.simd.callbacks import Callback
 from stvol.core.simd.frames import Floats1, Floats2, Floats3, Frame, Ints1, Lanes1, lanes
 from stvol.core.simd.jit import inline
@@ -117,7 +117,7 @@ def pooled_objective(
     likelihood = UnivariateLikelihood(spec, 1)  # it supplies theta, and the steps that derive quantities from it
     objective = copy.copy(likelihood.objective)
     theta, gradient = objective.theta[: spec.table.size], objective.gradient
-    loglik = LoglikBuffer(lanes(1), lanes(days), np.zeros(1, dtype=np.int64))
+    loglik = loglik_buffer(days)
 
     def evaluate() -> None:
         loglik.total[:] = np.nan  # if a block raises an error, this ends the search

@@ -138,7 +138,7 @@ class BekkSpec(MultivariateSpec):
         initial = np.broadcast_to(initial, intercept.shape)
         noise = self.values(theta, "noise")[:, 0] if self.constant_noise else None
         parts = self.transition(theta), mean, intercept, weights, self.order, initial, nu
-        return Process(*parts, guarded=matched, noise=noise)
+        return Process(*parts, guarded=matched, noise=noise, diagonals=None if full else entries)
 
     def filter(self, process: Process) -> Filter:
         return self._filter(process)

@@ -5,7 +5,8 @@ factorisation, which is too long to compile. Here i is yesterday's regime, and j
 
 Nearly all the work is on matrices, so here each lane holds a matrix, and not a parameter vector. With several regimes
 the vectors take turns, and the lanes hold one vector's matrices, a matrix for each change of regime. A start that has
-finished then costs nothing. With one regime a day has only one matrix, so all the vectors share a turn.
+finished then costs nothing, and a rejected step costs no gradient. With one regime a day has only one matrix, so all
+the vectors share a turn.
 """
 
 import math
@@ -51,9 +52,10 @@ class WideFilter:
 
     def __init__(self, process: Process) -> None:
         self.initial, self.penalty = {"prob": stationary(process.transition)}, process.penalty
-        weights = np.broadcast_to(process.weights, (*process.weights.shape[:2], process.intercept.shape[1]))
+        assert process.diagonals is not None
+        diagonals = np.broadcast_to(process.diagonals, (*process.diagonals.shape[:2], process.mean.shape[1]))
         shapes = [] if process.nu is None else [process.nu[:, None]]
-        by_regime = np.hstack([process.initial, process.intercept, *weights.swapaxes(0, 1), *shapes])
+        by_regime = np.hstack([process.initial, process.intercept, *diagonals.swapaxes(0, 1), *shapes])
         self.coefficients = {"transition": process.transition, "by_regime": by_regime}
 
     @staticmethod
@@ -75,7 +77,7 @@ class WideFilter:
             d_prob=d_state["prob"],
             d_joint=np.zeros((regimes, regimes)),
         )
-        forward, backward = _stages(regimes**2, asymmetric=count >= 5 * entries)
+        forward, backward = _stages(regimes**2, asymmetric=count >= 2 * entries + 3 * assets)
         first_vector = frame.matrices.history.numbers[: days * entries, : regimes**2]
         candidates = np.moveaxis(first_vector.reshape(days, entries, regimes, regimes), 1, -1)
         return forward(frame), backward(frame), {"candidates": candidates}

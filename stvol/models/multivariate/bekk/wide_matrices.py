@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from stvol.core.simd.frames import Floats1, Floats2, Frame, Lanes1, Lanes2, lanes
+from stvol.core.simd.frames import Floats1, Floats2, Frame, Lanes1, Lanes2, Lanes3, lanes, registers
 from stvol.core.simd.functions import log, log_gamma
 from stvol.core.simd.jit import inline
 from stvol.core.simd.lanes import WIDTH, Lanes, splat
-from stvol.models.multivariate.blocked import Factors, factorize, factors, invert
+from stvol.models.multivariate.blocked import Factors, entry, factorize, factors, invert
 
-_INTERCEPT, _NEWS = 1, 2  # their places in `Matrices.coefficients`
+_MOST_TERMS = 3
 
 
 class Columns(Frame):
@@ -28,10 +28,13 @@ class Matrices(Frame):
     entries: int  # of a packed matrix
     factors: Factors
     history: Columns  # H, day after day
-    # Each entry of the first H; of the intercept; and of the weights on x x', on any x- x-' and on M. Then any nu.
+    # The entries of the first H and of the intercept; the diagonals of A, of any D and of B; then any nu.
     coefficients: Columns
     gradients: Columns  # for those. The rows of the first H carry the gradient for each day's H back through the days
-    d_collapsed: Columns  # (entry,): the gradient for M, through each of tomorrow's matrices
+    # (block, term, asset): A x, any D x-, and the diagonal of B. Each entry of H has the product of two of each term.
+    terms: Lanes3
+    d_terms: Lanes3
+    d_collapsed: Columns  # (row,): the gradient for one column of M, through each of tomorrow's matrices
     d_row: Columns  # (asset,)
     follows: Columns  # (change of regime,): 1 where the column's change begins in the regime in which that one ends
     precedes: Columns  # its transpose
@@ -45,6 +48,7 @@ class Matrices(Frame):
 def allocate(assets: int, regimes: int, vectors: int, coefficients: int, days: int) -> Matrices:
     """Make room for this many parameter vectors at once, which must be one unless there is one regime."""
     entries, blocks = assets * (assets + 1) // 2, math.ceil(vectors * regimes**2 / WIDTH)
+    terms = (coefficients - 2 * entries) // assets
 
     def columns(rows: int) -> Columns:
         array = lanes(rows, blocks)
@@ -59,7 +63,9 @@ def allocate(assets: int, regimes: int, vectors: int, coefficients: int, days: i
         history=columns(days * entries),
         coefficients=columns(coefficients),
         gradients=columns(coefficients),
-        d_collapsed=columns(entries),
+        terms=lanes(blocks, terms, assets),
+        d_terms=lanes(blocks, terms, assets),
+        d_collapsed=columns(assets),
         d_row=columns(assets),
         follows=follows,
         precedes=precedes,
@@ -86,8 +92,14 @@ def reset_gradients(f: Matrices, value: float) -> None:
 
 
 @inline
+def _diagonal(f: Matrices, term: int, asset: int) -> int:
+    """The row of `Matrices.coefficients` that holds an entry of A, D or B."""
+    return 2 * f.entries + term * f.terms.shape[2] + asset
+
+
+@inline
 def _has_nu(f: Matrices) -> bool:
-    return f.coefficients.lanes.shape[0] % f.entries > 0
+    return f.coefficients.lanes.shape[0] > _diagonal(f, f.terms.shape[1], 0)
 
 
 @inline
@@ -122,9 +134,9 @@ def log_densities_backward(f: Matrices, place: int, x: Floats1) -> None:
         for b in range(n):
             weighted = weight * w[b]
             f.d_row.lanes[b, block] -= by_density * weighted
-            d[e, block] += 0.5 * by_density * (weighted * w[b] - inverse[b, b])
+            d[e, block] += 0.5 * by_density * (weighted * w[b] - entry(inverse, b, b))
             for a in range(b + 1, n):  # each stands for two entries of H
-                d[e + a - b, block] += by_density * (weighted * w[a] - inverse[a, b])
+                d[e + a - b, block] += by_density * (weighted * w[a] - entry(inverse, a, b))
             e += n - b
 
 
@@ -147,63 +159,104 @@ def _collapsing_weights(f: Matrices, block: int, weights: Lanes1) -> None:
 
 
 @inline
+def _multiplier(x: float, term: int, asymmetric: bool) -> float:
+    """What multiplies an entry of A, D or B in `Matrices.terms`."""
+    return x if term == 0 else min(x, 0.0) if term == 1 and asymmetric else 1.0
+
+
+@inline
+def _fill_terms(f: Matrices, x: Floats1, asymmetric: bool) -> None:
+    for block in range(f.terms.shape[0]):
+        for term in range(2 + asymmetric):
+            for a in range(x.shape[0]):
+                coefficient = f.coefficients.lanes[_diagonal(f, term, a), block]
+                f.terms[block, term, a] = coefficient * _multiplier(x[a], term, asymmetric)
+                f.d_terms[block, term, a] = 0.0
+
+
+@inline
 def advance(f: Matrices, place: int, x: Floats1, weights: Lanes1, asymmetric: bool) -> None:
     """Compute tomorrow's matrices from those at this place in the history.
 
     `weights` is scratch space, with a register for each change of regime.
     """
-    c, size = f.coefficients.lanes, f.entries
-    for block in range(c.shape[1]):
+    _fill_terms(f, x, asymmetric)
+    for block in range(f.terms.shape[0]):
         _collapsing_weights(f, block, weights)
-        e = 0
+        news, bad_news, memory, e = f.terms[block, 0], f.terms[block, 1], f.terms[block, 1 + asymmetric], 0
         for b in range(x.shape[0]):
-            x_b = x[b]
+            news_b, bad_news_b, memory_b = news[b], bad_news[b], memory[b]
             for a in range(b, x.shape[0]):
-                value = c[_INTERCEPT * size + e, block] + c[_NEWS * size + e, block] * (x[a] * x_b)
+                value = f.coefficients.lanes[f.entries + e, block] + news[a] * news_b
                 if asymmetric:
-                    value += c[(_NEWS + 1) * size + e, block] * (min(x[a], 0.0) * min(x_b, 0.0))
+                    value += bad_news[a] * bad_news_b
                 collapsed = _combined(weights, f.history, place + e, block)
-                value += c[(_NEWS + asymmetric + 1) * size + e, block] * collapsed
-                f.history.lanes[place + size + e, block] = value
+                f.history.lanes[place + f.entries + e, block] = value + memory[a] * memory_b * collapsed
                 e += 1
 
 
 @inline
-def _recursion_backward(f: Matrices, place: int, block: int, x: Floats1, weights: Lanes1, asymmetric: bool) -> None:
-    """Carry the gradient for tomorrow's matrices back to the coefficients, to x and to M."""
-    c, d, d_row, size, e = f.coefficients.lanes, f.gradients.lanes, f.d_row.lanes, f.entries, 0
+def _recursion_backward(
+    f: Matrices, place: int, block: int, b: int, first: int, weights: Lanes1, asymmetric: bool
+) -> None:
+    """Carry the gradient for column b of tomorrow's matrices back to the intercept, `terms` and M.
+
+    The column's entry in row a is entry `first` + a.
+    """
+    d, terms, d_terms, last = f.gradients.lanes, f.terms[block], f.d_terms[block], 1 + asymmetric
+    at_b, d_at_b = registers(_MOST_TERMS), registers(_MOST_TERMS)
     _collapsing_weights(f, block, weights)
+    for term in range(last + 1):
+        at_b[term] = terms[term, b]
+    for a in range(b, terms.shape[1]):
+        adjoint, collapsed = d[first + a, block], _combined(weights, f.history, place + first + a, block)
+        d[f.entries + first + a, block] += adjoint
+        f.d_collapsed.lanes[a, block] = adjoint * terms[last, a] * at_b[last]
+        for term in range(last + 1):
+            by_product = adjoint * collapsed if term == last else adjoint
+            d_at_b[term] += by_product * terms[term, a]
+            d_terms[term, a] += by_product * at_b[term]
+    for term in range(last + 1):
+        d_terms[term, b] += d_at_b[term]
+
+
+@inline
+def _collapse_backward(f: Matrices, place: int, block: int, b: int, first: int, weights: Lanes1) -> None:
+    """Carry the gradient for column b of M back to `origin` and today's matrices."""
+    for column in range(weights.shape[0]):
+        weights[column] = f.precedes.lanes[column, block]
+    origin, by_origin = f.origin.lanes[0, block], splat(0.0)
+    for a in range(b, f.terms.shape[2]):
+        by_collapsed = _combined(weights, f.d_collapsed, a, block)
+        by_origin += by_collapsed * f.history.lanes[place + first + a, block]
+        f.gradients.lanes[first + a, block] = by_collapsed * origin
+    f.d_origin.lanes[0, block] += by_origin
+
+
+@inline
+def _terms_backward(f: Matrices, block: int, x: Floats1, asymmetric: bool) -> None:
+    """Carry the gradient for `terms` back to the coefficients and x."""
     for a in range(x.shape[0]):
-        d_row[a, block] = 0.0
-    for b in range(x.shape[0]):
-        x_b, by_column = x[b], splat(0.0)
-        for a in range(b, x.shape[0]):
-            x_a, adjoint, by_product = x[a], d[e, block], splat(0.0)
-            d[_INTERCEPT * size + e, block] += adjoint
-            for term in range(_NEWS, _NEWS + asymmetric + 1):
-                if term == _NEWS or (x_a < 0.0 and x_b < 0.0):
-                    d[term * size + e, block] += adjoint * (x_a * x_b)
-                    by_product += adjoint * c[term * size + e, block]
-            d_row[a, block] += by_product * x_b
-            by_column += by_product * x_a
-            memory = (_NEWS + asymmetric + 1) * size + e
-            d[memory, block] += adjoint * _combined(weights, f.history, place + e, block)
-            f.d_collapsed.lanes[e, block] = adjoint * c[memory, block]
-            e += 1
-        d_row[b, block] += by_column
+        f.d_row.lanes[a, block] = 0.0
+        for term in range(2 + asymmetric):
+            adjoint, row = f.d_terms[block, term, a], _diagonal(f, term, a)
+            f.gradients.lanes[row, block] += adjoint * _multiplier(x[a], term, asymmetric)
+            if term == 0 or (term == 1 and asymmetric and x[a] < 0.0):
+                f.d_row.lanes[a, block] += adjoint * f.coefficients.lanes[row, block]
 
 
 @inline
 def advance_backward(f: Matrices, place: int, x: Floats1, weights: Lanes1, asymmetric: bool) -> None:
     """Carry the gradient for tomorrow's matrices back to the coefficients, x, `origin` and today's matrices."""
-    for block in range(f.origin.lanes.shape[1]):
-        _recursion_backward(f, place, block, x, weights, asymmetric)
-    for block in range(f.origin.lanes.shape[1]):
-        for column in range(weights.shape[0]):
-            weights[column] = f.precedes.lanes[column, block]
-        origin, by_origin = f.origin.lanes[0, block], splat(0.0)
-        for e in range(f.entries):
-            by_collapsed = _combined(weights, f.d_collapsed, e, block)
-            by_origin += by_collapsed * f.history.lanes[place + e, block]
-            f.gradients.lanes[e, block] = by_collapsed * origin
-        f.d_origin.lanes[0, block] = by_origin
+    blocks, first = f.terms.shape[0], 0
+    _fill_terms(f, x, asymmetric)
+    for block in range(blocks):
+        f.d_origin.lanes[0, block] = 0.0
+    for b in range(x.shape[0]):
+        for block in range(blocks):
+            _recursion_backward(f, place, block, b, first, weights, asymmetric)
+        for block in range(blocks):
+            _collapse_backward(f, place, block, b, first, weights)
+        first += x.shape[0] - b - 1
+    for block in range(blocks):
+        _terms_backward(f, block, x, asymmetric)
