@@ -118,49 +118,67 @@ class Density(Frame):
     by_shape: Lanes3  # (parameter, regime, day)
 
 
-@inline
-def _single_days(row: Lanes1) -> Lanes1:
-    return row
+class PairedDensity(Frame):
+    """The same for values of z that are taken two at a time. A range counts pairs."""
 
-
-@inline
-def _pairs_of_days(row: Lanes1) -> Any:
-    return in_pairs(row)
+    constants: Lanes1  # each one twice: for the first value of a pair, and for the second
+    z: Lanes1  # which the derivative with respect to z overwrites
+    log_kernel: Lanes1
+    by_shape: Lanes2  # (parameter, value)
 
 
 @cache
-def density_stage(symmetric: Callable[..., Any], has_nu: bool, skewed: bool, paired: bool = False) -> stage:
-    """Return the stage that fills a `Density`, for a symmetric density or its Fernandez-Steel skewed form.
+def _log_kernel(symmetric: Callable[..., Any], skewed: bool) -> Callable[..., Any]:
+    """Return the function that gives ln f(z) and its derivatives with respect to z, nu and xi."""
 
-    A `paired` stage is faster. Its range counts pairs of days, and not days.
-    """
-    days_of, xi_row = _pairs_of_days if paired else _single_days, int(has_nu)
+    def plain(z: Lanes, c: Lanes1) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        value, by_z, by_nu = symmetric(z, c)
+        return value, by_z, by_nu, splat(0.0)
+
+    def fernandez_steel(z: Lanes, c: Lanes1) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+        u = c[STRETCH] * z + c[SHIFT]
+        side = where(u >= 0.0, c[INVERSE_XI], c[XI])
+        value, by_x, by_nu = symmetric(u * side, c)
+        by_u = by_x * side
+        by_xi = c[X_NORM] + by_u * (c[X_STRETCH] * z + c[X_SHIFT] - abs(u) * c[INVERSE_XI])
+        return value, by_u * c[STRETCH], by_nu + by_u * (c[D_STRETCH] * z + c[D_SHIFT]), by_xi
+
+    return inline(fernandez_steel if skewed else plain)
+
+
+@cache
+def density_stage(symmetric: Callable[..., Any], has_nu: bool, skewed: bool) -> stage:
+    """Return the stage that fills a `Density`, for a symmetric density or its Fernandez-Steel skewed form."""
+    log_kernel, xi_row = _log_kernel(symmetric, skewed), int(has_nu)
 
     def log_density(f: Density, start: int, stop: int) -> None:
         for k in range(f.inv_sigma.shape[0]):
-            c, resid, inv_sigma = (
-                f.constants[k],
-                days_of(f.resid[min(k, f.resid.shape[0] - 1)]),
-                days_of(f.inv_sigma[k]),
-            )
+            c, resid = f.constants[k], f.resid[min(k, f.resid.shape[0] - 1)]
             for t in range(start, stop):
-                z = resid[t] * inv_sigma[t]
-                if skewed:
-                    u = c[STRETCH] * z + c[SHIFT]
-                    side = where(u >= 0.0, c[INVERSE_XI], c[XI])
-                    value, by_x, by_nu = symmetric(u * side, c)
-                    by_u = by_x * side
-                    by_z = by_u * c[STRETCH]
-                    by_nu += by_u * (c[D_STRETCH] * z + c[D_SHIFT])
-                    by_xi = c[X_NORM] + by_u * (c[X_STRETCH] * z + c[X_SHIFT] - abs(u) * c[INVERSE_XI])
-                    days_of(f.by_shape[xi_row, k])[t] = by_xi
-                else:
-                    value, by_z, by_nu = symmetric(z, c)
-                days_of(f.log_kernel[k])[t], days_of(f.by_z[k])[t] = value, by_z
+                f.log_kernel[k, t], f.by_z[k, t], by_nu, by_xi = log_kernel(resid[t] * f.inv_sigma[k, t], c)
                 if has_nu:
-                    days_of(f.by_shape[0, k])[t] = by_nu
+                    f.by_shape[0, k, t] = by_nu
+                if skewed:
+                    f.by_shape[xi_row, k, t] = by_xi
 
     return stage(log_density)
+
+
+@cache
+def paired_density_stage(symmetric: Callable[..., Any], has_nu: bool, skewed: bool) -> stage:
+    """Return the stage that fills a `PairedDensity`."""
+    log_kernel, xi_row = _log_kernel(symmetric, skewed), int(has_nu)
+
+    def paired_log_density(f: PairedDensity, start: int, stop: int) -> None:
+        c, z, values = in_pairs(f.constants), in_pairs(f.z), in_pairs(f.log_kernel)
+        for n in range(start, stop):
+            values[n], z[n], by_nu, by_xi = log_kernel(z[n], c)
+            if has_nu:
+                in_pairs(f.by_shape[0])[n] = by_nu
+            if skewed:
+                in_pairs(f.by_shape[xi_row])[n] = by_xi
+
+    return stage(paired_log_density)
 
 
 class DensityAdjoint(Frame):

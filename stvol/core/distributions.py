@@ -223,7 +223,8 @@ class Distribution:
         return frame, self.density_stage()(frame)
 
     def density_stage(self, paired: bool = False) -> stage:
-        return densities.density_stage(self.base.kernel, self.base.nu_domain is not None, self.skewed, paired)
+        build = densities.paired_density_stage if paired else densities.density_stage
+        return build(self.base.kernel, self.base.nu_domain is not None, self.skewed)
 
     def log_pdf(self, z: Any, shape: np.ndarray) -> Any:
         nu, xi, shift, stretch = self._unpack(shape)

@@ -234,7 +234,7 @@ def registers(typing_context: Any, count: Any) -> Any:
 
 @intrinsic
 def in_pairs(typing_context: Any, row: Any) -> Any:
-    """View a row of lanes as pairs of days: item n holds the days 2n and 2n + 1."""
+    """View a row of lanes as pairs: item n holds the items 2n and 2n + 1."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         view = context.make_helper(builder, row, values[0])

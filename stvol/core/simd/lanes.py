@@ -4,8 +4,8 @@ Each day of a recursion must wait for the day before, so evaluating four paramet
 as one. The type is an LLVM vector: code that reads like the scalar equation uses SIMD instructions on any processor.
 Lanes never mix, so no result depends on what the other lanes hold.
 
-A `Pair` holds the lanes of two consecutive days, and has the same operations. Where days do not depend on each other,
-it halves the instructions under AVX-512, and elsewhere lets the processor overlap the two days.
+A `Pair` holds the lanes of two regimes, or of two days that do not depend on each other, and has the same operations.
+It halves the instructions under AVX-512, and elsewhere lets the processor overlap the two.
 """
 
 import operator
@@ -32,7 +32,8 @@ class LanesType(types.Type):
     def can_convert_from(self, context: Any, other: types.Type) -> Any:
         from numba.core.typeconv import Conversion
 
-        return Conversion.safe if isinstance(other, types.Float | types.Integer) else None
+        narrower = isinstance(other, LanesType) and other.width < self.width
+        return Conversion.safe if narrower or isinstance(other, types.Float | types.Integer) else None
 
 
 class MaskType(types.Type):
@@ -51,9 +52,12 @@ register_model(MaskType)(
 )
 
 
+def _shuffled(builder: Any, first: Any, second: Any, positions: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(positions))(list(positions)))
+
+
 def _repeated(builder: Any, value: Any, period: int, width: int) -> Any:
-    positions = ir.VectorType(ir.IntType(32), width)([n % period for n in range(width)])
-    return builder.shuffle_vector(value, value.type(ir.Undefined), positions)
+    return _shuffled(builder, value, value, [n % period for n in range(width)])
 
 
 @lower_cast(types.Float, LanesType)
@@ -64,7 +68,7 @@ def _broadcast(context: Any, builder: Any, source: types.Type, target: LanesType
 
 
 @lower_cast(LanesType, LanesType)
-def _for_both_days(context: Any, builder: Any, source: LanesType, target: LanesType, value: Any) -> Any:
+def _in_both_halves(context: Any, builder: Any, source: LanesType, target: LanesType, value: Any) -> Any:
     return _repeated(builder, value, source.width, target.width)
 
 
@@ -183,3 +187,54 @@ def power_of_two(builder: Any, value: Any) -> Any:
     """2^n for a whole n from -1022 to 1023; 0 for -1023 and infinity for 1024."""
     biased = _bits(builder, builder.fadd(value, _filled(value, 2.0**52 + 1023)))
     return builder.bitcast(builder.shl(biased, _filled(biased, 52)), value.type)
+
+
+@intrinsic
+def inverse_sqrt(typing_context: Any, value: Any) -> Any:
+    """1 / sqrt(x) of a positive finite x, to about a unit in the last place.
+
+    Square root and division are slow, so where AVX-512 offers a 14-bit estimate y, that is refined instead: with
+    e = 1 - x y^2, the result is y (1 + e/2 + 3 e^2/8 + 5 e^3/16).
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x = values[0]
+        if "+avx512vl" not in context.codegen().magic_tuple()[2].split(","):
+            return builder.fdiv(_filled(x, 1.0), _llvm(builder, "sqrt", x))
+
+        def multiply_add(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+        name, every_lane = f"llvm.x86.avx512.rsqrt14.pd.{64 * value.width}", ir.IntType(8)(-1)
+        kind = ir.FunctionType(x.type, [x.type, x.type, every_lane.type])
+        y = builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x, x, every_lane])
+        e = multiply_add(builder.fneg(builder.fmul(x, y)), y, _filled(x, 1.0))
+        series = multiply_add(multiply_add(e, _filled(x, 5 / 16), _filled(x, 3 / 8)), e, _filled(x, 1 / 2))
+        return multiply_add(builder.fmul(y, e), series, y)
+
+    return (value(value), emit) if isinstance(value, LanesType) else None
+
+
+@intrinsic
+def pair(typing_context: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffled(builder, values[0], values[1], range(PAIR.width))
+
+    return PAIR(LANES, LANES), emit
+
+
+@intrinsic
+def halves(typing_context: Any, both: Any) -> Any:
+    """The inverse of `pair`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [_shuffled(builder, values[0], values[0], range(first, first + WIDTH)) for first in (0, WIDTH)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(LANES, 2)(PAIR), emit
+
+
+@_primitive
+def swapped(builder: Any, both: Any) -> Any:
+    """A pair with its halves exchanged."""
+    return _shuffled(builder, both, both, [*range(WIDTH, PAIR.width), *range(WIDTH)])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stvol.core.densities import Density, DensityAdjoint, density_backward
-from stvol.core.hamilton import Chain, Mixing, chain_frame, mix_regimes, stationary_backward, stationary_forward
+from stvol.core.hamilton import Chain, Mixing, mix_regimes, stationary_backward, stationary_forward
 from stvol.core.objective import Objective
 from stvol.core.simd.frames import Frame, Ints1, Lanes2, lanes
 from stvol.core.simd.steps import Step, stage
@@ -78,7 +78,8 @@ class Parallel:
         d_shapes: list[np.ndarray],
     ) -> list[Step]:
         if fused_kernels.applies_to(spec):
-            return _fused_steps(spec, objective, variances, chain, parts[0], d_shapes[0])
+            constants, d_resid = self.constants[0], self._density.by_z
+            return fused_kernels.fused_steps(spec, variances, constants, chain, objective.loglik, d_shapes[0], d_resid)
         mixing = self._mix(objective, spec.burn, chain)
         # A log kernel is no longer needed when the adjoint overwrites it with the derivative by ln(inv_sigma).
         adjoints = [
@@ -93,35 +94,6 @@ class Parallel:
     def read(self, days: int) -> RegimeDensities:
         inv_sigma = np.ascontiguousarray(self._dynamics.inv_sigma[:, : days + 1, 0].T)
         return RegimeDensities(self._density.log_kernel[:, :days, 0].T + np.log(inv_sigma[:days]), inv_sigma)
-
-
-def _fused_steps(
-    spec: UnivariateSpec,
-    objective: Objective,
-    variances: VarianceStage,
-    chain: Chain | None,
-    density: Density,
-    d_shape: np.ndarray,
-) -> list[Step]:
-    regimes, days = density.inv_sigma.shape[:2]
-    links = chain or chain_frame(lanes(1, 1), lanes(1, 1))
-    frame = fused_kernels.FusedLikelihood(
-        variances.dynamics,
-        density,
-        spec.distribution.density_stage(paired=True)(density),
-        links,
-        lanes(regimes, days),
-        spec.burn,
-        objective.loglik,
-        variances.gradients,
-        d_shape,
-        int(bool(spec.mean.parameters())),
-    )
-    steps = [
-        fused_kernels.forward(spec.recursion, regimes)(frame),
-        fused_kernels.backward(spec.recursion, regimes)(frame),
-    ]
-    return steps if regimes == 1 else [stationary_forward(links), *steps, stationary_backward(links)]
 
 
 class _Pick(Frame):
