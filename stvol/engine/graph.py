@@ -31,10 +31,14 @@ class BlockTask:
     version: str = __version__
     pieces: tuple[str, int] | None = None  # a dimension and a length, to compute and store a block in parts
     input_dims: tuple[tuple[str, ...], ...] = ()  # those of each input, for dividing it likewise
+    result: Arrays | None = None  # the whole result, if it is in this process and the work fills it in place
 
     def __call__(self, region: Region, *parts: np.ndarray) -> Arrays | None:
         if self.version != __version__:  # a worker that joined after the checks
             raise StvolError(version_mismatch(self.version, f"one has {__version__}"))
+        if self.result is not None:
+            self.work(region, *parts, into=self.shapes.views(self.result, region))
+            return None
         if self.store is None:
             return self.work(region, *parts)
         for piece, inputs in self._divided(region, parts):

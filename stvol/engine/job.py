@@ -1,5 +1,6 @@
 """A job is a pure function over blocks, each of which fills its own region of a result."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -43,6 +44,7 @@ class Job:
     grows: str | None = None  # a dimension along which a later run may extend the store
     reads: str | None = None  # the store that the inputs come from, which must not be replaced
     outermost: str | None = None  # the dimension that the blocks put first in memory, as in `Shapes.blank`
+    in_place: bool = False  # whether `work` can fill blank arrays that it is given as `into`, and so save a copy
     fills: Sequence[str] | None = None  # the variables that `work` computes, if not all of the schema's
     mark: str = "status"
     then: "Callable[[xr.Dataset], Job] | None" = None  # makes the second stage from the first one's result
@@ -124,4 +126,8 @@ class Execution:
         blocks = max(4 if quick else 16, (self.workers or 1) * (2 if quick or remote or stored else 24))
         if self.workers == 1 and not (remote or stored):  # there are no others, and blocks serve only to show progress
             blocks = 1 if quick else 4
+        if quick:  # a few blocks must be equal, and the same number for each worker
+            workers = self.workers or 1
+            blocks = workers * math.ceil(max(blocks, count / max(most, 1)) / workers)
+            return int(self.block_size or max(1, math.ceil(count / blocks)))
         return int(self.block_size or max(1, min(most, count // blocks)))

@@ -72,7 +72,9 @@ def _collect(job: Job, execution: Execution) -> Arrays:
             arrays.update(block)
         block.clear()  # the scheduler holds on to every task's result
 
-    _compute(job, execution, BlockTask(job.work, shapes, job.mark), regions, job.chunks, collect)
+    in_place = job.in_place and len(regions) > 1 and isinstance(execution.scheduler, Threads)
+    task = BlockTask(job.work, shapes, job.mark, result=arrays if in_place else None)
+    _compute(job, execution, task, regions, job.chunks, collect)
     return arrays
 
 
@@ -204,9 +206,9 @@ def _compute(
             return [batch[n] for n in lost]
 
         in_memory = all(isinstance(source.values, np.ndarray) for source in job.inputs)
-        if isinstance(cluster, Threads) and len(regions) == 1 and in_memory:  # a graph would cost more than a small fit
-            parts = [values[task.shapes.index(dims, regions[0])] for values, dims in job.inputs]
-            finish(regions[0], task(regions[0], *parts))
+        if isinstance(cluster, Threads) and 1 in (cluster.workers, len(regions)) and in_memory:
+            for region in regions:  # nothing can run in parallel, and a graph would cost more than a small fit
+                finish(region, task(region, *(values[task.shapes.index(dims, region)] for values, dims in job.inputs)))
             return
         # Dask blames every task that a dead worker held, so each of those is tried again on its own.
         for region in attempt(regions):

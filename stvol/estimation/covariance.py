@@ -57,12 +57,17 @@ class Uncertainty(NamedTuple):
     bread: np.ndarray  # (parameter, parameter): the inverse information, which is the sandwich's outer factor
 
 
+def free_columns(jacobian: np.ndarray, local: HessianAndScores) -> np.ndarray:
+    """Return the part of a Jacobian (..., parameter, coordinate) that belongs to the free coordinates."""
+    return np.ascontiguousarray(np.take_along_axis(jacobian, local.free[..., None, :], -1))
+
+
 def parameter_covariance(local: HessianAndScores, inverse: Inverse, jacobian: np.ndarray, kind: str) -> Uncertainty:
     """Compute the covariance of the coordinates, and carry it over to the parameters by the delta method.
 
-    For the kinds "sandwich" and "hessian", the arrays may have a first axis for several samples.
+    `jacobian` has the `free_columns` alone. For the kinds "sandwich" and "hessian", the arrays may have a first axis
+    for several samples.
     """
-    jacobian = np.ascontiguousarray(jacobian[..., local.free])
     if kind == "opg":
         inverse = invert(local.scores @ local.scores.T)
     spread = jacobian @ inverse.matrix
@@ -78,7 +83,7 @@ def masked_errors(
 ) -> FitRecord:
     """Return the standard errors, with NaN for parameters that are fixed, on a bound or not identified.
 
-    `jacobian` is (..., parameter, interior coordinate). `at_bound` lists the parameters whose coordinate is at a bound.
+    `jacobian` is (..., parameter, free coordinate). `at_bound` indexes the parameters whose coordinate is at a bound.
     """
     free = np.isnan(table.fixed)
     on_bound = free & ~jacobian.any(axis=-1)

@@ -1,5 +1,6 @@
 """The entry point of estimation. A sample that cannot be fitted gives a `failed` record, not an exception."""
 
+import math
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -31,6 +32,7 @@ from stvol.models.posterior_predictive import PosteriorPredictive
 
 _KEPT_PROBLEMS = 12
 _SMALLEST_BATCH = 4
+_BATCH_CELLS = 1 << 17  # days times samples; more would only take memory
 _last_problems = threading.local()
 
 
@@ -82,17 +84,20 @@ class Estimator:
 
     def fit_each(self, model: Model, samples: Sequence[Sample]) -> Iterator[FitRecord]:
         """Yield the record that `fit` gives for each sample."""
-        records: dict[int, FitRecord | None] = {}
-        for group, batch in self._batches(model, samples):
-            records |= zip(group, ml_batch.estimate_each(batch, self.settings, self.wants_paths), strict=True)
-        for n, sample in enumerate(samples):
-            yield records.pop(n, None) or self.fit(model, sample).record
+        for part in _parts(samples):
+            records: dict[int, FitRecord | None] = {}
+            for group, batch in self._batches(model, part):
+                records |= zip(group, ml_batch.estimate_each(batch, self.settings, self.wants_paths), strict=True)
+            for n, sample in enumerate(part):
+                yield records.pop(n, None) or self.fit(model, sample).record
 
     def batched_bics(self, model: Model, samples: Sequence[Sample]) -> np.ndarray:
-        bics = np.full(len(samples), np.nan)
-        for group, batch in self._batches(model, samples):
-            bics[group] = ml_batch.bic_of_each(batch, self.settings.seed)
-        return bics
+        bics = [np.empty(0)]
+        for part in _parts(samples):
+            bics.append(np.full(len(part), np.nan))
+            for group, batch in self._batches(model, part):
+                bics[-1][group] = ml_batch.bic_of_each(batch, self.settings.seed)
+        return np.concatenate(bics)
 
     def _batches(self, model: Model, samples: Sequence[Sample]) -> Iterator[tuple[list[int], ProblemBatch]]:
         lengths = np.array([len(sample.returns) for sample in samples])
@@ -139,3 +144,9 @@ class Estimator:
 
     def with_hessians(self, problem: LikelihoodProblem, warm: WarmStart) -> WarmStart:
         return polishing.with_hessians(problem, warm)
+
+
+def _parts(samples: Sequence[Sample]) -> list[Sequence[Sample]]:
+    """Divide the samples into about equal parts, each small enough for a batch."""
+    count = min(math.ceil(sum(len(sample.returns) for sample in samples) / _BATCH_CELLS) or 1, len(samples))
+    return [samples[n * len(samples) // count : (n + 1) * len(samples) // count] for n in range(count)]

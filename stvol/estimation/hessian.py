@@ -103,13 +103,14 @@ class NumericalHessian:
         )
 
     def at_each(self, samples: Rows, points: np.ndarray, days: int, free: np.ndarray) -> HessianAndScores:
-        """Do the same for several samples with the same `free` coordinates. The other results get an axis for them."""
-        p, count = self._frame, len(free)
-        p.probe[:], p.free[:count] = self._transform.probe, free
+        """Do the same for several samples with equally many `free` coordinates. Every array has an axis for them."""
+        p, count = self._frame, free.shape[1]
+        p.probe[:] = self._transform.probe
         arrays = p.gradient[:count], p.information[:count], p.scores[:count]
         gradient, information, scores = found = [np.empty((len(points), *array.shape)) for array in arrays]
         self._loglik.wants_daily[0] = 1
-        for_each(self._step, count, days, [*samples, (p.center, points)], list(zip(arrays, found, strict=True)))
+        inputs = [*samples, (p.center, points), (p.free[:count], free)]
+        for_each(self._step, count, days, inputs, list(zip(arrays, found, strict=True)))
         self._loglik.wants_daily[0] = 0
         information = information[..., :count]
         return HessianAndScores(free, gradient, 0.5 * (information + information.swapaxes(1, 2)), scores[..., :days])

@@ -61,7 +61,7 @@ def newton_step(
     """
     transform, moved = tools_of(problem.objective).search.coordinates, point.copy()
     step = (inverse.matrix * local.gradient[..., None, :]).sum(axis=-1)
-    moved[..., local.free] += step
+    np.put_along_axis(moved, local.free, np.take_along_axis(point, local.free, -1) + step, -1)
     safe = ((moved >= transform.lower) & (moved <= transform.upper)).all(axis=-1) & (np.abs(step) < 0.05).all(axis=-1)
     gain = np.abs((step * local.gradient).sum(axis=-1))
     return np.where(safe[..., None], moved, point), gain < _NEWTON_REACH * problem.tolerance_factor

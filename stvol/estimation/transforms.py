@@ -9,7 +9,7 @@ import numpy as np
 
 from stvol.core.objective import Objective
 from stvol.core.parameters import ParameterTable
-from stvol.core.simd.batches import Rows, for_each
+from stvol.core.simd.batches import Rows, for_each, selected
 from stvol.core.simd.frames import Floats1, Floats2, Frame, Ints1, Lanes1, Lanes2, lanes
 from stvol.core.simd.functions import exp, log
 from stvol.core.simd.jit import inline
@@ -273,18 +273,15 @@ class ParameterTransform:
         return np.clip(points, self.lower, self.upper)
 
     def points_of_each(self, samples: Rows, thetas: np.ndarray) -> np.ndarray:
-        """Do the same for several samples, each with one vector for every lane: (sample, lane, parameter)."""
-        m, points = self._map, np.empty((len(thetas), *self.point.shape))
+        """Do the same for several samples (sample, vector, parameter), whose vectors must fill whole sets of lanes."""
+        m, (count, vectors, size), width = self._map, thetas.shape, self.point.shape[1]
+        rows = selected(samples, np.repeat(np.arange(count), vectors // width))
+        by_lane = thetas.reshape(-1, width, size).swapaxes(1, 2)
+        points = np.empty((len(by_lane), *self.point.shape))
         m.inverting[0] = 1
-        for_each(
-            self._constrain,
-            0,
-            0,
-            [*samples, (m.theta[: self._table.size], thetas.swapaxes(1, 2))],
-            [(self.point, points)],
-        )
+        for_each(self._constrain, 0, 0, [*rows, (m.theta[:size], by_lane)], [(self.point, points)])
         m.inverting[0] = 0
-        return np.clip(points.swapaxes(1, 2), self.lower, self.upper)
+        return np.clip(points.swapaxes(1, 2).reshape(count, vectors, -1), self.lower, self.upper)
 
     def vectors(self, points: np.ndarray) -> np.ndarray:
         """The inverse of `points`."""

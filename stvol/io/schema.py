@@ -107,6 +107,9 @@ class Shapes:
             arrays[name] = np.moveaxis(values, 0, axis) if axis else values
         return arrays
 
+    def views(self, arrays: Arrays, region: Region) -> Arrays:
+        return {name: arrays[name][self.index(dims, region)] for name, dims in self.variables.items()}
+
     def put(self, arrays: Arrays, values: Mapping[str, Any], where: Mapping[str, Any]) -> None:
         """Copy those of `values` that are declared into `arrays`, at the positions that `where` gives."""
         for name, dims in self.variables.items():

@@ -53,3 +53,23 @@ def test_a_study_is_the_same_in_batches(single_fits):
     together = stvol.monte_carlo(GARCH, truth, 200, 40, block_size=40)
     assert len(single_fits) < 20
     xr.testing.assert_equal(together, stvol.monte_carlo(GARCH, truth, 200, 40, block_size=1))
+
+
+@pytest.mark.parametrize(
+    ("model", "errors"),
+    [
+        (stvol.MSGARCH(2), "sandwich"),
+        (stvol.MSGARCH(2, "gjr", "t", "zero", init="unconditional", burn=1), "sandwich"),
+        (stvol.MSGARCH(2, fixed={"beta[2]": 0.5}, mixture=True), "hessian"),
+        (stvol.MSGARCH(2, dist="t", switching=["omega"]), "none"),
+    ],
+)
+def test_a_batch_with_two_regimes_gives_exactly_the_single_fits(model, errors, single_fits):
+    from arch.data import nasdaq, sp500
+
+    prices = np.log([each.load()["Adj Close"].to_numpy()[:4801] for each in (nasdaq, sp500)])
+    returns = 100 * np.diff(prices).reshape(-1, 800).T
+    returns[::3, 0] = 0.0
+    together = stvol.fit(model, returns, errors=errors, block_size=12)
+    assert 0 < len(single_fits) < 8
+    xr.testing.assert_identical(together, stvol.fit(model, returns, errors=errors, block_size=1))

@@ -238,3 +238,10 @@ def halves(typing_context: Any, both: Any) -> Any:
 def swapped(builder: Any, both: Any) -> Any:
     """A pair with its halves exchanged."""
     return _shuffled(builder, both, both, [*range(WIDTH, PAIR.width), *range(WIDTH)])
+
+
+@intrinsic
+def widened(typing_context: Any, values: Any, like: Any) -> Any:
+    """Broadcast each item of a tuple to the type of `like`. Only a tuple of one type can be indexed in a loop."""
+    kind = types.UniTuple(like, len(values))
+    return kind(kind, like), lambda context, builder, signature, arguments: arguments[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from stvol.core.records import NONINVERTIBLE, FitRecord, criteria, with_notes, with_rejection
 from stvol.errors import listing
-from stvol.estimation.covariance import masked_errors, parameter_covariance
+from stvol.estimation.covariance import free_columns, masked_errors, parameter_covariance
 from stvol.estimation.methods.base import Method
 from stvol.estimation.polishing import information_among_cusps, polish
 from stvol.estimation.search import (
@@ -72,8 +72,12 @@ def evaluate(problem: Problem, theta: np.ndarray) -> FitRecord:
         record = problem.filter(theta)
     if not math.isfinite(record["loglik"]):
         raise EstimationError("The likelihood is not finite at these parameters: the recursion diverges.")
-    record |= criteria(record["loglik"], problem.table.free_count + problem.profiled, problem.nobs)
+    record |= _criteria(problem, record["loglik"])
     return record | {"params": theta, "std_error": np.full(len(theta), np.nan), "status": "ok", "message": ""}
+
+
+def _criteria(problem: Problem, loglik: float) -> FitRecord:
+    return criteria(loglik, problem.table.free_count + problem.profiled, problem.nobs)
 
 
 def _conclude(problem: LikelihoodProblem, optimum: Optimum, errors: str, polishing: bool) -> Estimate:
@@ -86,9 +90,10 @@ def _conclude(problem: LikelihoodProblem, optimum: Optimum, errors: str, polishi
         if problem.has_cusps:
             local, inverse, note = information_among_cusps(problem, optimum.point, local, inverse)
             record = with_notes(record, note if errors != "opg" else "")
+        jacobian = free_columns(jacobian, local)
         covariance, influence, undetermined, bread = parameter_covariance(local, inverse, jacobian, errors)
         at_bound = np.delete(transform.entries, local.free)
-        record |= masked_errors(problem.table, covariance, jacobian[:, local.free], at_bound, undetermined)
+        record |= masked_errors(problem.table, covariance, jacobian, at_bound, undetermined)
         record |= {"influence": influence, "bread": bread}
     if not optimum.converged:
         record = with_notes(record, "The search stopped short of an optimum; try more starts.")
@@ -126,6 +131,8 @@ def sort_regimes(problem: Problem, record: FitRecord) -> FitRecord:
             if matrix in record:
                 record[matrix] = record[matrix][np.ix_(index, index)]
         record |= problem.filter(record["params"])
+        if "aic" in record:
+            record |= _criteria(problem, record["loglik"])
     return with_missing_errors_explained(problem, record)
 
 

@@ -1,16 +1,16 @@
-"""Maximum likelihood for a batch of small samples, whose fits would otherwise spend most of their time in Python.
+"""Maximum likelihood for a batch of samples, whose fits would otherwise spend much of their time in Python.
 
 The steps are those of `ml.estimate`, each taken for all the samples at once. A sample for which they do not end at a
 regular optimum is left for `ml.estimate`, so a result does not depend on the way that it was found.
 """
 
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from stvol.core.records import FitRecord, criteria
 from stvol.core.simd.batches import Rows, selected
-from stvol.estimation.covariance import invert_each, masked_errors, parameter_covariance
+from stvol.estimation.covariance import free_columns, invert_each, masked_errors, parameter_covariance
 from stvol.estimation.methods import ml
 from stvol.estimation.multistart_bfgs import CONVERGED, merit
 from stvol.estimation.polishing import newton_step
@@ -28,66 +28,95 @@ def applies_to(settings: Settings) -> bool:
     return settings.method == "ml" and settings.starts is None and settings.errors in ("sandwich", "hessian", "none")
 
 
+class _Optima(NamedTuple):
+    """The best optimum of each sample."""
+
+    samples: Rows  # with the scales of the coordinates
+    points: np.ndarray
+    thetas: np.ndarray
+    values: np.ndarray
+    converged: np.ndarray
+
+
 def estimate_each(batch: ProblemBatch, settings: Settings, wants_paths: bool) -> list[FitRecord | None]:
     """Return each sample's record, or None where it needs a fit of its own."""
-    transform = tools_of(batch.problem.objective).search.coordinates
-    samples, points, values, regular = _search(batch, settings.seed)
-    for nested in batch.nested():
-        regular &= _search(nested, settings.seed)[2] < values - _MARGIN
-    interior = (points > transform.lower) & (points < transform.upper)
-    records: list[FitRecord | None] = [None] * len(points)
-    for pattern in np.unique(interior[regular & interior.any(axis=1)], axis=0):
-        group = np.flatnonzero(regular & (interior == pattern).all(axis=1))
-        found, usable = _conclude(batch, selected(samples, group), points[group], np.flatnonzero(pattern), settings)
-        filtered, proper = batch.filter(group, found["params"], wants_paths)
-        found |= filtered | criteria(
-            filtered["loglik"], batch.problem.table.free_count, np.full(len(group), batch.problem.nobs)
-        )
-        flagged = not pattern.all()
-        for n in np.flatnonzero(usable & proper).tolist():
-            record = cast(FitRecord, {name: each[n] for name, each in found.items()})  # type: ignore[index]
-            record["status"], record["message"] = "ok", ""
-            records[group[n]] = ml.with_missing_errors_explained(batch.problem, record) if flagged else record
+    problem, optima = batch.problem, _search(batch, settings.seed)
+    regular = optima.converged.copy()
+    for rivalled, nested in batch.nested(optima.thetas, optima.values):
+        regular[rivalled] &= _loglik_of_each(nested, settings.seed) < optima.values[rivalled] - _MARGIN
+    found, usable = _conclude(batch, optima, regular, settings)
+    records: list[FitRecord | None] = [None] * len(regular)
+    if not len(chosen := np.flatnonzero(usable)):
+        return records
+    found = {name: values[chosen] for name, values in found.items()}
+    filtered, reordering, proper = batch.filter(chosen, found["params"], wants_paths)
+    nobs = np.full(len(chosen), problem.nobs)
+    whole = _reordered(found, reordering)
+    whole |= filtered | criteria(filtered["loglik"], problem.table.free_count, nobs)
+    flagged = whole["on_bound"].any(axis=1)
+    for n in np.flatnonzero(proper).tolist():
+        record = cast(FitRecord, {name: each[n] for name, each in whole.items()})
+        record["status"], record["message"] = "ok", ""
+        records[chosen[n]] = ml.with_missing_errors_explained(problem, record) if flagged[n] else record
     return records
 
 
 def bic_of_each(batch: ProblemBatch, seed: int) -> np.ndarray:
     """Return the BIC that a rough `ml.estimate` gives for each sample, or NaN where it needs a fit of its own."""
-    problem, (samples, points, _, converged) = batch.problem, _search(batch, seed)
-    thetas = tools_of(problem.objective).search.coordinates.parameters_of_each(samples[len(batch.samples) :], points)[0]
-    record, proper = batch.filter(np.arange(len(points)), thetas, False)
-    return np.where(
-        converged & proper, criteria(record["loglik"], problem.table.free_count, problem.nobs)["bic"], np.nan
-    )
+    return np.asarray(criteria(_loglik_of_each(batch, seed), batch.problem.table.free_count, batch.problem.nobs)["bic"])
 
 
-def _search(batch: ProblemBatch, seed: int) -> tuple[Rows, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the samples with their scales, and each one's best point, its value, and whether it converged."""
+def _loglik_of_each(batch: ProblemBatch, seed: int) -> np.ndarray:
+    optima = _search(batch, seed)
+    record, _, proper = batch.filter(np.arange(len(optima.thetas)), optima.thetas, False)
+    return np.where(optima.converged & proper, record["loglik"], np.nan)
+
+
+def _search(batch: ProblemBatch, seed: int) -> _Optima:
     problem = batch.problem
     search = tools_of(problem.objective).search
     scales = search.coordinates.in_scales(batch.scales)
     samples, starts = [*batch.samples, *scales], search.coordinates.points_of_each(scales, batch.starts(seed))
     results = search.maximize_each(samples, starts, problem.objective.days, first_guess(problem))
     best = np.arange(len(starts)), merit(results).argmax(axis=1)
-    return samples, results.points[best], results.values[best], results.outcomes[best] == CONVERGED
+    thetas = search.coordinates.parameters_of_each(scales, results.points[best])[0]
+    return _Optima(samples, results.points[best], thetas, results.values[best], results.outcomes[best] == CONVERGED)
 
 
 def _conclude(
-    batch: ProblemBatch, samples: Rows, points: np.ndarray, free: np.ndarray, settings: Settings
-) -> tuple[FitRecord, np.ndarray]:
-    """Take the Newton step and compute the standard errors. Also return for which samples that sufficed."""
-    problem = batch.problem
+    batch: ProblemBatch, optima: _Optima, regular: np.ndarray, settings: Settings
+) -> tuple[dict[str, Any], np.ndarray]:
+    """Take the Newton step and compute the standard errors of the `regular` optima. Also return where that sufficed."""
+    problem, shape = batch.problem, optima.thetas.shape
     search, hessian = tools_of(problem.objective)
-    local = hessian.at_each(samples, points, problem.objective.days, free)
-    inverse, regular = invert_each(local.information)
-    points, arrived = newton_step(problem, points, local, inverse)
-    thetas, jacobian = search.coordinates.parameters_of_each(samples[len(batch.samples) :], points)
-    record: FitRecord = {"params": thetas, "std_error": np.full(thetas.shape, np.nan)}
+    transform, usable = search.coordinates, np.zeros(len(regular), dtype=bool)
+    interior = (optima.points > transform.lower) & (optima.points < transform.upper)
+    at_bound, free_counts = np.zeros(shape, dtype=bool), interior.sum(axis=1) * regular
+    at_bound[:, transform.entries] = ~interior
+    found: dict[str, Any] = {"params": np.empty(shape), "std_error": np.full(shape, np.nan)}
+    found["on_bound"] = np.zeros(shape, dtype=bool)
     if settings.errors != "none":
-        uncertainty = parameter_covariance(local, inverse, jacobian, settings.errors)
-        at_bound = np.delete(search.coordinates.entries, free)
-        record |= masked_errors(
-            problem.table, uncertainty.covariance, jacobian[..., free], at_bound, uncertainty.undetermined
-        )
-        regular &= ~record["undetermined"].any(axis=1) & (len(at_bound) > 0 or ~record["on_bound"].any(axis=1))
-    return record, regular & arrived
+        found["param_cov"] = np.empty((*shape, shape[1]))
+    for count in set(free_counts.tolist()) - {0}:  # the Hessians of a group have one size
+        group = np.flatnonzero(free_counts == count)
+        samples, free = selected(optima.samples, group), np.nonzero(interior[group])[1].reshape(-1, count)
+        local = hessian.at_each(samples, optima.points[group], problem.objective.days, free)
+        inverse, invertible = invert_each(local.information)
+        points, arrived = newton_step(problem, optima.points[group], local, inverse)
+        found["params"][group], jacobian = transform.parameters_of_each(samples[len(batch.samples) :], points)
+        usable[group] = invertible & arrived
+        if settings.errors != "none":
+            jacobian = free_columns(jacobian, local)
+            covariance, _, undetermined, _ = parameter_covariance(local, inverse, jacobian, settings.errors)
+            errors = masked_errors(problem.table, covariance, jacobian, at_bound[group], undetermined)
+            usable[group] &= ~errors.pop("undetermined").any(axis=1)
+            for name, values in errors.items():
+                found[name][group] = values
+    return found, usable
+
+
+def _reordered(found: dict[str, Any], index: np.ndarray) -> dict[str, Any]:
+    """Reorder the parameters of each sample's vectors and matrices."""
+    sample = np.arange(len(index))[:, None]
+    vector, matrix = (sample, index), (sample[..., None], index[:, :, None], index[:, None, :])
+    return {name: values[matrix if values.ndim == 3 else vector] for name, values in found.items()}

@@ -6,6 +6,7 @@ from stvol.models.base.lags import check_order, lag_names
 from stvol.models.base.model import FAMILIES, LATER_OPTION, EstimatorProtocol, Model
 from stvol.models.base.problem import (
     REGIME_OUTPUTS,
+    BatchOutput,
     LikelihoodProblem,
     MomentConditions,
     Problem,
@@ -25,6 +26,7 @@ __all__ = [
     "Model",
     "MomentConditions",
     "Problem",
+    "BatchOutput",
     "ProblemBatch",
     "REGIME_OUTPUTS",
     "Sample",

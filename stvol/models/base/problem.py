@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -143,6 +143,14 @@ class LikelihoodProblem(Problem):
         return ""
 
 
+class BatchOutput(NamedTuple):
+    """Each has a first axis for the samples."""
+
+    record: FitRecord  # with the regimes numbered from the calmest
+    reordering: np.ndarray  # (sample, parameter): the indices into theta that number them so
+    proper: np.ndarray  # whether the fit is certainly not degenerate
+
+
 class ProblemBatch(Protocol):
     """A model bound to several samples of one length, which take turns in the arrays of one problem."""
 
@@ -151,13 +159,13 @@ class ProblemBatch(Protocol):
     scales: np.ndarray  # (sample, scale)
 
     def starts(self, seed: int) -> np.ndarray:
-        """Return the default starting values, which must be one for each lane: (sample, lane, parameter)."""
+        """Return the default starting values (sample, start, parameter), which must fill whole sets of lanes."""
 
-    def nested(self) -> "list[ProblemBatch]":
-        """Return the same samples under each model below which a fit must not end."""
+    def nested(self, thetas: np.ndarray, logliks: np.ndarray) -> "Iterator[tuple[np.ndarray, ProblemBatch]]":
+        """For each nested model, yield which of the samples it may fit better than `thetas`, and those under it."""
 
-    def filter(self, chosen: np.ndarray, thetas: np.ndarray, wants_paths: bool) -> tuple[FitRecord, np.ndarray]:
-        """Filter some of the samples, with a first axis for them. Also return which are certainly not degenerate."""
+    def filter(self, chosen: np.ndarray, thetas: np.ndarray, wants_paths: bool) -> "BatchOutput":
+        """Filter some of the samples."""
 
 
 REGIME_OUTPUTS = ("transition", "predicted_prob", "filtered_prob", "smoothed_prob", "state")

@@ -17,7 +17,18 @@ from stvol.core.objective import LoglikBuffer
 from stvol.core.simd.frames import Frame, Lanes1, Lanes2, in_pairs, lanes, registers
 from stvol.core.simd.functions import LN2, log
 from stvol.core.simd.jit import inline
-from stvol.core.simd.lanes import Lanes, exponent, halves, inverse_sqrt, maximum, normalizer, pair, splat, swapped
+from stvol.core.simd.lanes import (
+    Lanes,
+    exponent,
+    halves,
+    inverse_sqrt,
+    maximum,
+    normalizer,
+    pair,
+    splat,
+    swapped,
+    widened,
+)
 from stvol.core.simd.steps import Step, run, stage
 from stvol.models.univariate.recursions.base import LOGARITHM, VARIANCE, Recursion
 from stvol.models.univariate.spec import UnivariateSpec
@@ -153,7 +164,7 @@ def forward(recursion: Recursion, regimes: int) -> stage:
                     e, level = joined(resid[0][ahead], resid[1][ahead]), coming
                     inv_sigma = inverse_sqrt(level) if power == VARIANCE else to_inv_sigma(level, power, -1, own)
                     levels[ahead], inv_sigmas[ahead], z[ahead] = level, inv_sigma, e * inv_sigma
-                    values, added = news(e, level, inv_sigma, own)[0], intercept
+                    values, added = widened(news(e, level, inv_sigma, own)[0], e), intercept
                     for term in range(terms):
                         added += shock[term] * values[term]
                     coming = added + beta * level
@@ -218,7 +229,8 @@ def backward(recursion: Recursion, regimes: int) -> stage:
                 if s < shapes:
                     d_shape[s] += weight * grouped(f.density.by_shape[s])[t]
             e, level, inv_sigma = joined(resid[0][t], resid[1][t]), levels[t], inv_sigmas[t]
-            values, by_resid, by_level = news(e, level, inv_sigma, own)
+            found = news(e, level, inv_sigma, own)
+            values, by_resid, by_level = widened(found[0], e), widened(found[1], e), widened(found[2], e)
             d_resid, next_day = weight * by_z[t] * inv_sigma, d_level
             total = (weight + d_resid * e) * log_inv_sigma_derivative(level, inv_sigma, power, -1, own)
             for term in range(terms):

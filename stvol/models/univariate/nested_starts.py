@@ -16,7 +16,7 @@ from stvol.models.univariate.options import UnivariateOptions
 from stvol.models.univariate.problem import ObservedRegimesProblem, UnivariateProblem
 
 # The fall in log-likelihood when a fit's tails are made normal, beyond which no normal optimum comes near the fit.
-_CLEARLY_HEAVY_TAILS = 60.0
+CLEARLY_HEAVY_TAILS = 60.0
 
 Links: TypeAlias = tuple[tuple[str, str, float], ...]  # (ours, theirs, weight): ours is the weighted sum of theirs
 
@@ -172,7 +172,7 @@ class NestedModelCache:
         with suppress(EstimationError):
             table = inner.spec.table
             same = copy_params(model.spec.table, fit.record["params"], table, np.zeros(table.size))
-            return not self.bind(inner).objective(same)[0] < fit.record["loglik"] - _CLEARLY_HEAVY_TAILS
+            return not self.bind(inner).objective(same)[0] < fit.record["loglik"] - CLEARLY_HEAVY_TAILS
         return True
 
     def _optimum(self, model: UnivariateOptions) -> FitRecord | None:

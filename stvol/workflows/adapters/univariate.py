@@ -60,7 +60,9 @@ class UnivariateAdapter(DataAdapter):
             request.execution, panel, quick=request.params is not None or request.estimator.uses_batches(model)
         )
         work = _FitAssets(model, request.estimator, data_spec, exog, schema.shapes())
-        result = run(Job(schema, work, splits, inputs, reads=panel.source, outermost="asset"), request.execution)
+        result = run(
+            Job(schema, work, splits, inputs, reads=panel.source, outermost="asset", in_place=True), request.execution
+        )
         if request.estimator.method.warns and request.params is None:
             _pass_on_cautions(result)
         return result
@@ -182,7 +184,13 @@ class _FitAssets:
     shapes: Shapes
 
     def __call__(
-        self, region: Region, returns: np.ndarray, params: Any = None, days: Any = None, known_returns: Any = None
+        self,
+        region: Region,
+        returns: np.ndarray,
+        params: Any = None,
+        days: Any = None,
+        known_returns: Any = None,
+        into: Arrays | None = None,
     ) -> Arrays:
         samples, rows = [], []
         for n, series in enumerate(np.ascontiguousarray(returns.T)):
@@ -199,7 +207,7 @@ class _FitAssets:
                     own, **known.sample_fields(int(days[n]), None if known_returns is None else known_returns[:, n])
                 )
             samples.append(own)
-        arrays = self.shapes.blank(region, outermost="asset")
+        arrays = into or self.shapes.blank(region, outermost="asset")
         for n, record in enumerate(self._records(samples, params)):
             self.shapes.put(arrays, record | {"returns": samples[n].returns}, {"asset": n, "time": rows[n]})
         return arrays

@@ -77,7 +77,7 @@ class Replications:
         if run.start_at_truth:
             records = (run.estimator.fit(run.model, each, WarmStart(run.truth)).record for each in samples.values())
         else:
-            paths = bool(self.diagnostics) or not run.estimator.uses_batches(run.model)
+            paths = bool(self.diagnostics) or run.model.regimes > 1 or not run.estimator.uses_batches(run.model)
             records = replace(run.estimator, wants_paths=paths).fit_each(run.model, list(samples.values()))
         for n, each in enumerate(drawn):
             record = next(records) if n in samples else each
