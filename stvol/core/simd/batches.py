@@ -5,58 +5,61 @@ from typing import TypeAlias
 
 import numpy as np
 
-from stvol.core.simd.frames import Floats2, Frame
-from stvol.core.simd.steps import Step, chain, run, stage
+from stvol.core.simd.frames import Frame, Ints2, floats_at, lanes_at
+from stvol.core.simd.lanes import WIDTH
+from stvol.core.simd.steps import Step, run, stage
 
 # Arrays that a step reads or writes, each with another that has a row for each run. A row holds either all the cells
 # of its array, or one for each group of lanes: an input then fills every lane, and an output takes the first.
 Rows: TypeAlias = Sequence[tuple[np.ndarray, np.ndarray]]
 
-
-class _Copy(Frame):
-    cells: Floats2  # (cell, lane or 1)
-    rows: Floats2  # (run, cell)
-    inward: int
-
-
-@stage
-def _copy(f: _Copy, row: int, unused: int) -> None:
-    for i in range(f.cells.shape[0]):
-        if f.inward:
-            for lane in range(f.cells.shape[1]):
-                f.cells[i, lane] = f.rows[row, i]
-        else:
-            f.rows[row, i] = f.cells[i, 0]
+# The columns that describe such a pair: both addresses, the length of a row, and the array's cells per item of a row.
+_ARRAY, _ROWS, _LENGTH, _STRIDE = range(4)
 
 
 class _Loop(Frame):
-    load: Step
+    inputs: Ints2
     step: Step
-    save: Step
+    outputs: Ints2
     count: int
 
 
 @stage
 def _loop(f: _Loop, start: int, stop: int) -> None:
+    """Integers are copied as the doubles that have the same bits."""
     for row in range(f.count):
-        run(f.load, row, row)
+        for n in range(f.inputs.shape[0]):
+            array, length, stride = f.inputs[n, _ARRAY], f.inputs[n, _LENGTH], f.inputs[n, _STRIDE]
+            values = floats_at(f.inputs[n, _ROWS])
+            for i in range(length):
+                if stride == WIDTH:
+                    lanes_at(array)[i] = values[row * length + i]
+                else:
+                    floats_at(array)[i] = values[row * length + i]
         run(f.step, start, stop)
-        run(f.save, row, row)
+        for n in range(f.outputs.shape[0]):
+            array, length, stride = f.outputs[n, _ARRAY], f.outputs[n, _LENGTH], f.outputs[n, _STRIDE]
+            values = floats_at(f.outputs[n, _ROWS])
+            for i in range(length):
+                values[row * length + i] = floats_at(array)[i * stride]
 
 
 def for_each(step: Step, start: int, stop: int, inputs: Rows, outputs: Rows) -> None:
     """For each row, copy the `inputs` into their arrays, run step(start, stop), and copy the `outputs` out."""
+    inputs, count = [(array, np.ascontiguousarray(rows)) for array, rows in inputs], len(inputs[0][1])
+    _loop(_Loop(_described(inputs, count), step, _described(outputs, count), count))(start, stop)
 
-    def copies(pairs: Rows, inward: bool) -> Step:
-        frames = []
-        for array, rows in pairs:
-            assert array.flags.c_contiguous and rows.dtype == array.dtype and (inward or rows.flags.c_contiguous)
-            if array.size:  # integers are copied as the doubles that have the same bits
-                rows = np.ascontiguousarray(rows).reshape(len(rows), -1).view(float)
-                frames.append(_Copy(array.reshape(rows.shape[1], -1).view(float), rows, inward))
-        return chain(map(_copy, frames))
 
-    _loop(_Loop(copies(inputs, True), step, copies(outputs, False), len(inputs[0][1])))(start, stop)
+def _described(pairs: Rows, count: int) -> np.ndarray:
+    table = []
+    for array, rows in pairs:
+        assert array.flags.c_contiguous and rows.flags.c_contiguous and len(rows) == count
+        assert (
+            rows.dtype == array.dtype and array.itemsize == 8 and array.size * count in (rows.size, rows.size * WIDTH)
+        )
+        if rows.size:
+            table.append((array.ctypes.data, rows.ctypes.data, rows.size // count, array.size * count // rows.size))
+    return np.array(table, dtype=np.int64).reshape(-1, 4)
 
 
 def selected(rows: Rows, chosen: np.ndarray) -> Rows:

@@ -244,3 +244,19 @@ def in_pairs(typing_context: Any, row: Any) -> Any:
         )
 
     return (ViewType(PAIR, 1)(row), emit) if row == ViewType(LANES, 1) else None
+
+
+def _view_at(item: types.Type) -> Any:
+    def view_at(typing_context: Any, address: Any) -> Any:
+        """View the memory at an address as a row of items. Its `shape` means nothing."""
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            data = builder.inttoptr(values[0], context.get_value_type(item).as_pointer())
+            return _view(context, builder, signature.return_type, data, [WORD(0)])
+
+        return ViewType(item, 1)(types.int64), emit
+
+    return intrinsic(view_at)
+
+
+floats_at, lanes_at = _view_at(types.float64), _view_at(LANES)

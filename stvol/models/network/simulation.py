@@ -15,7 +15,9 @@ def simulate(
     """Return the returns, regimes (from 1) and variances, each (day, asset). Every level starts at 1."""
     table, recursion, assets = spec.table, spec.recursion, np.arange(len(data_spec.assets))
     transition, days = table.transition(theta), burn_in + length
-    state, shock = draw(spec, theta, transition[None], markov.stationary(transition), (len(assets), days), rng)
+    state, shock = draw(
+        spec, spec.innovations(theta)[1], transition[None], markov.stationary(transition), (len(assets), days), rng
+    )
     omega, beta, spillover = theta[table.slots("omega", "beta", "spillover")].T
     mu = theta[table.slots("mu")[:, 0]] if spec.mean.constant else np.zeros(table.regimes)
     coefficients, level = theta[table.slots(*recursion.shock_names(spec.order))], np.ones((len(assets), table.regimes))

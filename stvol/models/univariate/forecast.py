@@ -129,11 +129,8 @@ class Forecaster:
             yield SimulatedPaths(*(values[..., None] for values in self._batch(min(batch, count - done), rng)))
 
     def _batch(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        likelihood, inputs, size = (
-            self._likelihood,
-            (self._spec, self._theta, self._transition[None]),
-            (count, self._horizon),
-        )
+        likelihood, size = self._likelihood, (count, self._horizon)
+        inputs = self._spec, self._spec.innovations(self._theta)[1], self._transition[None]
         if isinstance(rng, GivenShocks) and len(self._last) > 1:
             if isinstance(likelihood.coupling, Collapsed):
                 likelihood.coupling.resume(self._days, int(self._last.argmax()))

@@ -141,14 +141,13 @@ def continue_filtered(
 
 def draw(
     spec: UnivariateSpec,
-    theta: np.ndarray,
+    shape: np.ndarray,
     transition: np.ndarray,
     initial: np.ndarray,
     size: tuple[int, int],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Regimes and their shocks, (path, day)."""
-    shape = spec.innovations(theta)[1]
+    """Return regimes and their shocks, (path, day). `shape` is that of `spec.innovations`."""
     if spec.table.regimes == 1:
         return np.zeros(size, dtype=np.int64), spec.distribution.draw(rng, size, shape[0])
     state = markov.sample_paths(rng.random(size), transition, initial)
@@ -200,8 +199,9 @@ def simulate(
         long_run = np.concatenate([_long_run_log_variance(part, theta) for part in spec.parts])
         likelihood.dynamics.bounds[:] = simulation_bounds(long_run, initial)
     state, shock = np.empty((len(rngs), days), dtype=np.int64), np.empty((len(rngs), days))
+    shape = spec.innovations(theta)[1]
     for n, rng in enumerate(rngs):
-        state[n], shock[n] = draw(spec, theta, transition, initial, (1, days), rng)
+        state[n], shock[n] = draw(spec, shape, transition, initial, (1, days), rng)
     returns, variance = np.empty_like(shock), np.empty_like(shock)
     message = np.full(len(rngs), "", dtype=object)
     bounded = np.isfinite(likelihood.dynamics.bounds[0]).any()
