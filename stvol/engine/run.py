@@ -206,7 +206,11 @@ def _compute(
             return [batch[n] for n in lost]
 
         in_memory = all(isinstance(source.values, np.ndarray) for source in job.inputs)
-        if isinstance(cluster, Threads) and 1 in (cluster.workers, len(regions)) and in_memory:
+        if (
+            isinstance(cluster, Threads)
+            and in_memory
+            and (len(regions) == 1 or (cluster.workers == 1 and not task.store))
+        ):
             for region in regions:  # nothing can run in parallel, and a graph would cost more than a small fit
                 finish(region, task(region, *(values[task.shapes.index(dims, region)] for values, dims in job.inputs)))
             return

@@ -36,7 +36,7 @@ def compile_kernels(
     returns = np.random.default_rng(0).standard_t(6, (_DAYS, _ASSETS))
     ring = np.roll(np.eye(_ASSETS), 1, axis=1)
     jobs: dict[str, list[tuple[Any, ...]]] = {
-        "garch": [(stvol.MSGARCH(2, v, d), returns[:, 0]) for v in recursions for d in distributions],
+        "garch": [(stvol.MSGARCH(2, v, d), returns[:, :4]) for v in recursions for d in distributions],
         "bekk": [(stvol.MSBEKK(2), returns[:, :2])],
         "dcc": [(stvol.MSDCC(2), returns[:, :2])],
         "spatial": [(stvol.MSSpatialARCH(2), returns, (ring + ring.T) / 2)],
@@ -46,7 +46,7 @@ def compile_kernels(
     for model, *data in (job for family in chosen for job in jobs[family]):
         started = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=StvolWarning):
-            fit = stvol.fit(model, *data)
+            fit = stvol.fit(model, *data, block_size=_ASSETS)
             stvol.forecast(fit, horizon=2, simulations=1000)
         say(f"{model.label}: ready after {time.perf_counter() - started:.1f} s")
 
