@@ -1,5 +1,7 @@
 """The package's error and warning classes, and helpers that word their messages."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral
@@ -12,6 +14,14 @@ class StvolError(ValueError):
 
 class StvolWarning(UserWarning):
     """Input that was accepted but is probably not what was meant."""
+
+
+def warn(message: str) -> None:
+    """Issue a StvolWarning that points at the caller's line, however deep within the package it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StvolWarning, level)
 
 
 class BadCell(Exception):

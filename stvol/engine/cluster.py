@@ -4,7 +4,6 @@ import logging
 import multiprocessing
 import os
 import sys
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields, replace
@@ -13,7 +12,7 @@ from typing import Any
 from stvol.engine import process_settings
 from stvol.engine.job import Execution
 from stvol.engine.schedulers import LOOPBACK, Distributed, Threads
-from stvol.errors import StvolError, StvolWarning, suggestion
+from stvol.errors import StvolError, suggestion, warn
 
 _KINDS = ("threads", "processes", "slurm")
 
@@ -164,5 +163,5 @@ def _attach(options: ClusterOptions, stack: ExitStack) -> Any:
         ) from error
     stack.enter_context(client)
     if not client.nthreads():
-        warnings.warn(f"The scheduler at {address} has no workers yet; the run waits for one.", StvolWarning, 2)
+        warn(f"The scheduler at {address} has no workers yet; the run waits for one.")
     return client

@@ -1,7 +1,6 @@
 """Runs a job, either into memory or into a store from which it can resume."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -17,7 +16,7 @@ from stvol.engine.preflight import check_access
 from stvol.engine.progress import progress_bar
 from stvol.engine.schedulers import Distributed, Threads
 from stvol.engine.writer import check_not_input
-from stvol.errors import StvolError, StvolWarning
+from stvol.errors import StvolError, warn
 from stvol.io import layout
 from stvol.io.metadata import WHEN_FINISHED, DamagedStoreError, check_same_job
 from stvol.io.replacement import destination, replacing, tidy
@@ -164,7 +163,7 @@ def _run_into_netcdf(job: Job, execution: Execution, target: Store) -> xr.Datase
         try:
             existing = open_result(target.url)
         except DamagedStoreError:
-            warnings.warn(f"{target} is damaged, and is being computed again.", StvolWarning, 2)
+            warn(f"{target} is damaged, and is being computed again.")
         else:
             if job.grows and existing.sizes[job.grows] < job.schema.sizes[job.grows]:
                 raise StvolError(f"{target} is netCDF, which cannot be extended. Use a .zarr store, or --overwrite.")

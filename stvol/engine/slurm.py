@@ -7,14 +7,13 @@ import signal
 import socket
 import subprocess
 import threading
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 from stvol.engine.schedulers import LOOPBACK
-from stvol.errors import StvolError, StvolWarning, suggestion
+from stvol.errors import StvolError, suggestion, warn
 
 # Options that put shell commands into the job script are left to Dask's own configuration: a job file runs nothing.
 _OPTIONS = (
@@ -75,7 +74,7 @@ def slurm_client(options: Mapping[str, Any], workers: int, adaptive: bool) -> It
             watcher.join()
     if jobs.refusals:
         message = f"sbatch refused some jobs, so the run had fewer workers: {jobs.refusals[-1]}"
-        warnings.warn(message, StvolWarning, 2)
+        warn(message)
 
 
 def _import_jobqueue() -> None:
@@ -106,7 +105,7 @@ def _cluster(options: Mapping[str, Any], jobs: "_Jobs") -> Any:
     if not shutil.which("sbatch"):
         raise StvolError("There is no sbatch command here; run the job from a SLURM login node.")
     if "interface" not in options and not _is_only_node():
-        warnings.warn(_NO_INTERFACE, StvolWarning, 2)
+        warn(_NO_INTERFACE)
 
     class RecordedJob(SLURMJob):
         async def start(self) -> None:

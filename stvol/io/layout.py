@@ -1,7 +1,6 @@
 """Makes a store ready for a job: lays out a new one, or checks, repairs and extends the one that is there."""
 
 import json
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stvol.core.variable import PENDING
-from stvol.errors import StvolError, StvolWarning, listing
+from stvol.errors import StvolError, listing, warn
 from stvol.io.chunks import Chunk, Chunks, chunk_lengths
 from stvol.io.location import Batch
 from stvol.io.metadata import ALWAYS, LAYING_OUT, ROOT, WHEN_FINISHED, Metadata, check_same_job, parsed, same_array
@@ -87,7 +86,7 @@ def begin_writing(store: Store, schema: ResultSchema, split: Iterable[str]) -> N
     if (attrs["stvol_version"], attrs["format_version"]) != (__version__, FORMAT_VERSION):
         _extend_attribute(metadata, "resumed_with", [__version__])
         metadata.commit(store)
-        _warn(f"{store}: {_version_note(attrs)} To compute all of it with one version, use --overwrite.")
+        warn(f"{store}: {_version_note(attrs)} To compute all of it with one version, use --overwrite.")
 
 
 def finish(store: Store) -> None:
@@ -112,10 +111,6 @@ def _blank_note(names: str) -> str:
     return f"The version that began this result did not compute these, so they are blank in its blocks: {names}."
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, StvolWarning, 3)
-
-
 def _extend_attribute(metadata: Metadata, name: str, values: list[str]) -> None:
     known = metadata.attrs[name].split(", ") if name in metadata.attrs else []
     metadata.record(name, ", ".join(dict.fromkeys([*known, *values])))
@@ -134,7 +129,7 @@ def _repair(store: Store, metadata: Metadata, schema: ResultSchema, marks: Mappi
     ours = {*schema.variables, *schema.coords, *schema.constants}
     lost = {chunk: fault for chunk, fault in lost.items() if chunk.name in ours}
     if faults := [*metadata.damage, *files.values(), *lost.values()]:
-        _warn(f"{store} is damaged: {listing(faults, 3)}. The damaged parts are being computed again.")
+        warn(f"{store} is damaged: {listing(faults, 3)}. The damaged parts are being computed again.")
     for name in metadata.arrays.keys() & ours:
         if not same_array(parsed(store.read(f"{name}/{ROOT}")), metadata.nodes[name]):
             _put_array(store, name, metadata.nodes[name], None)
@@ -185,7 +180,7 @@ def _add_variables(
         _extend_attribute(metadata, "added_variables", begun)
     metadata.commit(store)
     if begun:
-        _warn(f"{store}: {_blank_note(', '.join(begun))} To compute them everywhere, use --overwrite.")
+        warn(f"{store}: {_blank_note(', '.join(begun))} To compute them everywhere, use --overwrite.")
 
 
 def _grow(store: Store, metadata: Metadata, schema: ResultSchema, dim: str) -> None:

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import sys
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stvol.core.simd.jit import kernel
-from stvol.errors import StvolError, StvolWarning, listing
+from stvol.errors import StvolError, listing, warn
 from stvol.io.frames import as_pandas, numbers_of, with_time_as_index
 from stvol.io.time.counts import SMALLEST_DAY_NUMBER
 from stvol.io.time.index import TimeIndex, time_index
@@ -214,4 +213,4 @@ def warn_of_prices(panel: Panel) -> None:
     if (suspect := looks_like_prices(values)).any():
         names = "The series looks" if panel.single else f"{listing(panel.assets[: len(suspect)][suspect])} look"
         message = f"{names} like prices, not returns. stvol.read_returns(..., kind='prices') converts them."
-        warnings.warn(message, StvolWarning, stacklevel=4)
+        warn(message)

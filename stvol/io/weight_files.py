@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
 from zipfile import BadZipFile
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stvol.errors import BadCell, StvolError, StvolWarning, listing, suggestion
+from stvol.errors import BadCell, StvolError, listing, suggestion, warn
 from stvol.io.reading.numbers import Numbers, is_number
 from stvol.io.reading.rows import sheets
 from stvol.io.reading.source import Options
@@ -102,7 +101,7 @@ def _rows(file: Path) -> Rows:
         raise StvolError(f"{file} is empty.")
     name, rows = next(iter(tables.items()))
     if len(tables) > 1:
-        warnings.warn(f"{file} has the sheets {listing(tables)}. Only {name} is read.", StvolWarning, 2)
+        warn(f"{file} has the sheets {listing(tables)}. Only {name} is read.")
     while not any(row[0] for row in rows):
         rows = [row[1:] for row in rows]
     return rows

@@ -1,7 +1,6 @@
 """The verb `backtest`, and the coverage tests for anyone's value at risk."""
 
 import json
-import warnings
 from dataclasses import asdict
 from typing import Any, Unpack
 
@@ -14,7 +13,7 @@ from stvol.analysis.risk_measures import check_levels
 from stvol.engine.cluster import connected
 from stvol.engine.job import Execution, ExecutionOptions, Input, Job
 from stvol.engine.run import run
-from stvol.errors import StvolError, StvolWarning, check_count
+from stvol.errors import StvolError, check_count, warn
 from stvol.estimation.estimator import Estimator
 from stvol.estimation.methods import MethodLike
 from stvol.estimation.settings import Settings
@@ -217,9 +216,7 @@ def coverage_tests(
     if not scored.any():
         raise StvolError("No day has both a return and a value at risk.")
     if infinite := int(np.isinf(risk[scored]).sum()):
-        warnings.warn(
-            f"The value at risk is infinite on {infinite:,} days, which count as they stand.", StvolWarning, 2
-        )
+        warn(f"The value at risk is infinite on {infinite:,} days, which count as they stand.")
     if (risk[scored] > 0).all() and (panel.values[scored] < 0).any():
         raise StvolError("Every value at risk is positive. Here it is a return, not a loss: pass its negative.")
     schema = ResultSchema(

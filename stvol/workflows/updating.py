@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -12,7 +11,7 @@ import xarray as xr
 
 from stvol.engine.job import Execution, ExecutionOptions
 from stvol.engine.writer import amend
-from stvol.errors import StvolError, StvolWarning, listing
+from stvol.errors import StvolError, listing, warn
 from stvol.estimation.estimator import Estimator
 from stvol.estimation.settings import Settings
 from stvol.io.panel import Panel, as_panel
@@ -146,7 +145,7 @@ def _request(fit: xr.Dataset, returns: Any, exog: Any, how: Execution, refit: bo
             message = (
                 "This fit was estimated with its dates out of order. They are now sorted; pass refit=True as well."
             )
-            warnings.warn(message, StvolWarning, 3)
+            warn(message)
         new = placed(old, _of_assets(returns_panel(returns), old.assets if baskets else names, fit))
         new = new.loaded() if not old.lazy else new
         spans_gaps = _check_first_price(old, returns)
@@ -176,12 +175,12 @@ def _of_assets(panel: Panel, names: Any, fit: xr.Dataset) -> Panel:
     elif extra := sorted(set(panel.labels) - set(wanted)):
         if (columns < 0).all():
             raise StvolError(f"The returns hold none of the fit's assets: {listing(wanted)}.")
-        warnings.warn(f"The fit has no {listing(extra)}, so those returns are not used.", StvolWarning, 4)
+        warn(f"The fit has no {listing(extra)}, so those returns are not used.")
     values = panel.values[:, columns]
     if (columns < 0).any():
         if "returns" not in fit or adapter_for(model_of(fit)).needs_every_asset:
             raise StvolError(f"The returns lack {listing(wanted[columns < 0])}.")
-        warnings.warn(f"The returns lack {listing(wanted[columns < 0])}, which get no new days.", StvolWarning, 4)
+        warn(f"The returns lack {listing(wanted[columns < 0])}, which get no new days.")
         values = np.where(columns < 0, np.nan, values)
     return replace(panel, values=values, assets=pd.Index(names, name="asset"), single=False)
 
@@ -204,7 +203,7 @@ def _check_first_price(old: Panel, returns: Any) -> bool:
         return False
     if pd.Timestamp(first) > old.time[-1]:
         message = f"The prices begin on {first}, after the fit ends, so that day has no return. Include the day before."
-        warnings.warn(message, StvolWarning, 4)
+        warn(message)
     return pd.Timestamp(first) <= old.time[-1]
 
 
@@ -218,5 +217,5 @@ def _after_kept_days(fit: xr.Dataset, new: Panel) -> Panel:
         message = (
             f"This fit is from an earlier version, and takes in the late values of {days} only with the whole history."
         )
-        warnings.warn(message, StvolWarning, 4)
+        warn(message)
     return replace(new, values=new.values[np.flatnonzero(later)], time=new.time[later])

@@ -18,11 +18,11 @@ def blocks(monkeypatch):
 
     log, work = Log(), univariate._FitAssets.__call__
 
-    def logged(self, region, *parts):
+    def logged(self, region, *parts, **into):
         if region and region["asset"].start == log.stop:
             raise KeyboardInterrupt
         log.extend((part.start, part.stop) for part in region.values())
-        return work(self, region, *parts)
+        return work(self, region, *parts, **into)
 
     monkeypatch.setattr(univariate._FitAssets, "__call__", logged)
     return log

@@ -306,3 +306,11 @@ def test_a_guessed_code_page_is_pointed_out(tmp_path):
     with pytest.warns(stvol.StvolWarning, match="--encoding"):
         read(tmp_path, content)
     assert read(tmp_path, content, encoding="cp1251").asset[0] == "Газпром"
+
+
+def test_a_warning_points_at_the_line_that_called_stvol(tmp_path):
+    prices = pd.DataFrame({"a": np.r_[np.full(30, 100.0), np.full(30, 50.0)] + np.sin(np.arange(60))})
+    prices.set_axis(pd.bdate_range("2020-01-01", periods=60, name="date")).to_csv(file := tmp_path / "prices.csv")
+    with pytest.warns(stvol.StvolWarning, match="split") as caught:
+        stvol.read_returns(file)
+    assert [each.filename for each in caught] == [__file__]

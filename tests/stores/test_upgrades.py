@@ -33,9 +33,10 @@ def add_variable(monkeypatch):
         self.coords["side"] = pd.Index(["left", "right"], dtype=object)
         declare(self, [*names, "novelty"], **how)
 
-    def working(self, region, *parts):
-        arrays = work(self, region, *parts)
-        return arrays | {"novelty": np.ones_like(arrays["novelty"])}
+    def working(self, region, *parts, **into):
+        arrays = work(self, region, *parts, **into)
+        arrays["novelty"][...] = 1
+        return arrays
 
     monkeypatch.setitem(FIT_VARIABLES, "novelty", Variable("side", "a later addition", optional=True))
     monkeypatch.setattr(ResultSchema, "declare", declaring)

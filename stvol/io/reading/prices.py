@@ -1,13 +1,12 @@
 """Tells prices from returns, converts prices to returns, and points out series and days that look wrong."""
 
-import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from stvol.errors import StvolError, StvolWarning, listing
+from stvol.errors import StvolError, listing, warn
 from stvol.io.reading.source import Source
 from stvol.io.time.style import day_text
 from stvol.io.words import plain, words
@@ -56,7 +55,7 @@ def settle_kind(source: Source, asked: str) -> str:
         source.notes.append(f"{listing(names)} may be {what}")
         if asked == "auto" and (names := [name for name in names if plain(name) not in _RISK_FREE]):
             message = f"{source.name}: {listing(names)} may be {what}, but is read as {kind} like the other series."
-            warnings.warn(f"{message} Choose the series with --assets (assets=).", StvolWarning, 4)
+            warn(f"{message} Choose the series with --assets (assets=).")
     return kind
 
 
@@ -151,7 +150,7 @@ class Oddities:
             message = (
                 f"A price is at or below zero, so the returns that touch it are missing: {listing(self.not_positive)}."
             )
-            warnings.warn(message, StvolWarning, 4)
+            warn(message)
         if self.splits:
             message = f"A jump looks like a split that the prices are not adjusted for: {listing(self.splits)}."
-            warnings.warn(message, StvolWarning, 4)
+            warn(message)

@@ -4,7 +4,6 @@ import datetime
 import io
 import os
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import IO, Literal
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stvol.errors import StvolError, StvolWarning, listing, suggestion
+from stvol.errors import StvolError, listing, suggestion, warn
 from stvol.io.reading.arrays import array_format, read_arrays
 from stvol.io.reading.layouts import CRSP_RETURN
 from stvol.io.reading.prices import Oddities, log_returns, settle_kind
@@ -144,7 +143,7 @@ class Reading:
                 f"The returns of {listing(self._coded)} have values such as -66 or -99, which may be CRSP's codes "
                 "for a missing return. They are kept as numbers; empty those cells if they are codes."
             )
-            warnings.warn(message, StvolWarning, 3)
+            warn(message)
 
     def _count(self, values: np.ndarray, assets: pd.Index) -> None:
         """Add a block's gaps, empty series and sizes of returns to what the description reports."""

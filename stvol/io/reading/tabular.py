@@ -1,7 +1,6 @@
 """Collects the tables of one file or many into a source."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -10,7 +9,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from stvol.errors import BadCell, StvolError, StvolWarning, listing
+from stvol.errors import BadCell, StvolError, listing, warn
 from stvol.io.reading.batches import Batch, Body
 from stvol.io.reading.cells import Cells
 from stvol.io.reading.columns import Calendar, Columns, plan
@@ -40,7 +39,7 @@ def read_tables(files: Sequence[str], name: str, options: Options, scratch: IO[b
         except NoTable as error:
             if len(files) == 1:
                 raise
-            warnings.warn(f"{error} It is left out.", StvolWarning, 2)
+            warn(f"{error} It is left out.")
     return found.source(name)
 
 
@@ -205,7 +204,7 @@ class _Collected:
                 "To read one, name it with --column (column=)."
             )
         for doubt in doubts:
-            warnings.warn(f"{table.where}: {doubt}", StvolWarning, 2)
+            warn(f"{table.where}: {doubt}")
 
     def source(self, name: str) -> Source:
         self.options.positions(list(self.assets), name)

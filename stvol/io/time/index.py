@@ -1,14 +1,13 @@
 """The entry points that turn labels into time: `read_time` for a file's column, and `time_index` for a Python index."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stvol.errors import BadCell, StvolError, StvolWarning, listing
+from stvol.errors import BadCell, StvolError, listing, warn
 from stvol.io.time.counts import SMALLEST_DAY_NUMBER, is_evidently_time, may_be_time, read_counts
 from stvol.io.time.style import DateStyle, Doubt, day_text
 from stvol.io.time.text import Dates, is_date, read_formatted, read_written
@@ -116,7 +115,7 @@ def _from_texts(labels: pd.Index, what: str) -> TimeIndex:
                 f"The labels of the {what}, such as {texts[0]!r}, are not recognised as dates, so the first row is "
                 "taken as the oldest. Convert them with pandas.to_datetime."
             )
-            warnings.warn(message, StvolWarning, 2)
+            warn(message)
         return TimeIndex(kept, False)
     try:
         dates = read_time(texts, DateStyle())
@@ -160,5 +159,5 @@ def _from_numbers(labels: pd.Index, what: str) -> TimeIndex:
     advice = "If it is time, convert it with pandas.to_datetime; if not, drop it with reset_index(drop=True)."
     if numbers.min() >= _SERIALS_SINCE_1980:
         raise StvolError(f"{message} {advice}")
-    warnings.warn(f"{message} The first row is taken as the oldest. {advice}", StvolWarning, 2)
+    warn(f"{message} The first row is taken as the oldest. {advice}")
     return TimeIndex(labels, False)

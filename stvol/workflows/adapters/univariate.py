@@ -1,6 +1,5 @@
 """Each asset on its own calendar, in blocks of assets."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +13,7 @@ from stvol.core.parameters import ParameterTable
 from stvol.core.records import FitRecord, criteria, failure, with_cautions
 from stvol.engine.job import Input, Job
 from stvol.engine.run import run
-from stvol.errors import StvolError, StvolWarning, listing
+from stvol.errors import StvolError, listing, warn
 from stvol.estimation.assessment import calibration, empty_regimes, fit_and_assess, miscalibration
 from stvol.estimation.estimator import Estimator
 from stvol.io.calendars import LONGEST_HOLIDAY
@@ -149,7 +148,7 @@ def _pass_on_cautions(result: xr.Dataset) -> None:
     cautioned = [str(text) for text in result["caution"].values.ravel() if text]
     if cautioned:
         count = f"For {len(cautioned):,} series; the first: " if result["caution"].size > 1 else ""
-        warnings.warn(count + cautioned[0], StvolWarning, stacklevel=5)
+        warn(count + cautioned[0])
 
 
 def per_asset(panel: Panel) -> dict[str, list[str]]:

@@ -1,13 +1,12 @@
 """Joins new returns to those of a stored fit. Late values fill their gaps, and whatever is not taken in is reported."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stvol.errors import StvolWarning, listing
+from stvol.errors import listing, warn
 from stvol.io.panel import Panel
 from stvol.io.time.skipped import skipped_days
 from stvol.io.time.style import day_text
@@ -45,7 +44,7 @@ def on_rows(panel: Panel, time: pd.Index) -> Any:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, StvolWarning, 5)
+    warn(message)
 
 
 def _calendar(old: pd.Index, new: pd.Index) -> tuple[np.ndarray, pd.Index]:

@@ -1,12 +1,11 @@
 """Gives new returns labels of time that can be compared with those of a stored fit."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from stvol.errors import BadCell, StvolError, StvolWarning
+from stvol.errors import BadCell, StvolError, warn
 from stvol.io.panel import Panel
 from stvol.io.time.index import in_one_unit, read_time
 from stvol.io.time.style import DateStyle, day_text
@@ -77,10 +76,10 @@ def _in_same_zone(old: Panel, new: Panel) -> Panel:
         )
     if new.zone != old.zone and (clocks or (new.zone and old.zone)):
         taken = "Times without a zone are taken as UTC." if not (new.zone and old.zone) else "They are matched in time."
-        warnings.warn(f"{changed} {taken if clocks else 'They are matched by date.'}", StvolWarning, 5)
+        warn(f"{changed} {taken if clocks else 'They are matched by date.'}")
     elif once_a_day and clocks and (unusual := _at_unusual_times(old.time, new.time)).any():
         message = f"The fit has no return at the time of day of {new.time[unusual][0]}. Has the time zone changed?"
-        warnings.warn(message, StvolWarning, 5)
+        warn(message)
     return new
 
 
@@ -133,7 +132,7 @@ def _overlap(was: np.ndarray, now: np.ndarray) -> int | None:
             f"The first {len(was) - best} new returns equal the fit's last ones, which may be chance. Having no dates, "
             "they are taken as new days. Give the returns dates, or pass the whole history."
         )
-        warnings.warn(message, StvolWarning, 7)
+        warn(message)
     return None
 
 

@@ -1,6 +1,5 @@
 """Continues the regressors of a stored fit."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stvol.errors import StvolError, StvolWarning, listing
+from stvol.errors import StvolError, listing, warn
 from stvol.io.exog import align_exog
 from stvol.io.matching import following_rows
 from stvol.io.panel import Panel
@@ -41,5 +40,5 @@ def continued_regressors(fit: xr.Dataset, exog: Any, old: Panel, new: Panel, who
     given = given[:, pd.Index(found).get_indexer(names)]
     if (revised := np.abs(given - stored) > 1e-6 * np.abs(stored) + 1e-12).any():
         where = f"{listing(names[revised.any(axis=0)])} on {listing(map(day_text, whole.time[revised.any(axis=1)]), 3)}"
-        warnings.warn(f"The regressors differ from the fit's: {where}. Its own are kept.", StvolWarning, 4)
+        warn(f"The regressors differ from the fit's: {where}. Its own are kept.")
     return Panel(np.where(np.isnan(stored), given, stored), whole.time, names)

@@ -72,6 +72,16 @@ def test_an_idle_lane_leaves_the_others_as_they_were(regimes, always_wide):
     np.testing.assert_array_equal(objective.gradient[: len(theta), 1], gradient)
 
 
+def test_a_rejected_point_keeps_its_value_and_spares_its_gradient(always_wide):
+    problem = likelihood_of(MSBEKK(2, "diagonal", targeting=True), heavy_tailed(60, 5))
+    objective, theta = problem.objective, problem.starts(1, 0)[0]
+    value, gradient = objective(theta)
+    objective.loglik.rejected_below[0] = value + np.array([1.0, 0.0, -1.0, -np.inf])
+    objective.evaluate(0, objective.days)
+    assert (objective.loglik.total[0] == value).all() and np.isnan(objective.gradient[0, 0])
+    np.testing.assert_array_equal(objective.gradient[: len(theta), 1:].T, [gradient] * 3)
+
+
 def test_the_daily_scores_add_up_to_the_gradient(always_wide):
     problem = likelihood_of(MSBEKK(2, "diagonal", targeting=True), heavy_tailed(60, 5))
     theta = problem.starts(2, 0)[1]
