@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stvol.engine.job import Input
-from stvol.engine.memory import return_freed_memory
+from stvol.engine.memory import return_freed_memory, reuse_freed_memory
 from stvol.engine.preflight import version_mismatch
 from stvol.errors import StvolError
 from stvol.io.schema import Arrays, Region, Shapes
@@ -36,6 +36,7 @@ class BlockTask:
     def __call__(self, region: Region, *parts: np.ndarray) -> Arrays | None:
         if self.version != __version__:  # a worker that joined after the checks
             raise StvolError(version_mismatch(self.version, f"one has {__version__}"))
+        reuse_freed_memory()
         if self.result is not None:
             self.work(region, *parts, into=self.shapes.views(self.result, region))
             return None

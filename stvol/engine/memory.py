@@ -4,6 +4,7 @@ import ctypes
 import math
 import sys
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 
@@ -11,7 +12,17 @@ from stvol.errors import StvolError
 from stvol.io.schema import Shapes
 
 _ALWAYS_FITS = 1 << 28  # bytes; below this the limit is not looked up
+_REUSED = 48 << 20  # bytes
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Let the temporary arrays of one batch take the pages of the last, instead of asking the system again.
+
+    glibc keeps up to twice the largest array that has been freed; see M_MMAP_THRESHOLD in mallopt(3).
+    """
+    np.empty(_REUSED // 2, np.uint8)
 
 
 def return_freed_memory() -> None:

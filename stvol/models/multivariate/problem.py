@@ -81,6 +81,20 @@ def by_regime(prior: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return np.einsum("tij,tijm->tjm", prior / np.einsum("tij->tj", prior)[:, None], matrices)
 
 
+def _mixture(
+    process: Process, prior: np.ndarray, center: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> Mixture:
+    """Return the predictive distributions of some portfolios, with a component for each change of regime.
+
+    `center` is (day, portfolio), `means` adds to it in each regime, and `variances` is (day, component, portfolio).
+    """
+    into = np.tile(np.arange(process.regimes), process.regimes)
+    location = center[..., None] + means.T[:, into % len(means)]
+    distribution, shape = ("normal", np.empty((len(into), 0))) if process.nu is None else ("t", process.nu[into, None])
+    weight, scale = prior.reshape(-1, 1, len(into)), np.sqrt(variances).swapaxes(1, 2)
+    return Mixture(weight, location, scale, DISTRIBUTIONS[distribution], shape)
+
+
 class MultivariateProblem(Problem):
     """Filters and forecasts with all the parameters. Estimation methods are given its subclass
     `SecondStepLikelihood`.
@@ -118,20 +132,16 @@ class MultivariateProblem(Problem):
             within, total = within * units[:, None], total * units
             if days.stop > self.nobs:
                 newest["next_covariance"] = unvech(total[-1])
-            return [
-                mean,
-                diagonal(total),
-                diagonal(within),
-                mean_correlation(total),
-                ranks,
-                *([total, within] if whole else []),
-            ]
+            components = diagonal(matrices).reshape(len(prior), process.regimes**2, -1) * deviation[days, None] ** 2
+            summaries = [components, mean, diagonal(total), diagonal(within), mean_correlation(total), ranks]
+            return summaries + ([total, within] if whole else [])
 
         track = run_filter(process, days, observe)
-        mean, variance, regime_variance, average, ranks, *matrices = (values[:-1] for values in track.seen)
+        components, mean, variance, regime_variance, average, ranks, *matrices = (values[:-1] for values in track.seen)
         mean = mean + center[:-1]
         record: FitRecord = {"mean": mean, "variance": variance, "regime_variance": regime_variance.swapaxes(1, 2)}
         record |= {"std_resid": (self.returns - mean) / np.sqrt(variance), "mean_correlation": average}
+        record["predictive"] = _mixture(process, track.prior[:-1], center[:-1], process.mean, components)
         if whole:
             total, within = matrices
             paths = total, correlation(total), within, correlation(within)
@@ -143,7 +153,6 @@ class MultivariateProblem(Problem):
         return record | regime_record(inference, process.transition) | newest | {"regime_order_key": ranks.mean(axis=0)}
 
     def predictive(self, theta: np.ndarray, portfolios: np.ndarray) -> Mixture:
-        """There is a component for each change of regime."""
         process, days, center, deviation = self.run(theta)
         regimes, at = process.regimes, packing(len(self.assets))
         used = np.flatnonzero(outer(portfolios != 0).any(axis=0))
@@ -155,13 +164,7 @@ class MultivariateProblem(Problem):
             return [(matrices[..., used] * units[:, None, None]).reshape(len(prior), regimes**2, -1) @ products]
 
         track = run_filter(process, days, observe)
-        into = np.tile(np.arange(regimes), regimes)
-        location = (center @ portfolios.T)[..., None] + (portfolios @ process.mean.T)[:, into % len(process.mean)]
-        distribution, shape = (
-            ("normal", np.empty((len(into), 0))) if process.nu is None else ("t", process.nu[into, None])
-        )
-        weight = track.prior.reshape(-1, 1, regimes**2)
-        return Mixture(weight, location, np.sqrt(track.seen[0]).swapaxes(1, 2), DISTRIBUTIONS[distribution], shape)
+        return _mixture(process, track.prior, center @ portfolios.T, process.mean @ portfolios.T, track.seen[0])
 
     def final_state(self, theta: np.ndarray) -> tuple[FilterRun, Arrays]:
         """Return the filter, and its state at the start of the day after the sample."""
