@@ -19,7 +19,7 @@ from stvol.workflows.residuals import DEFAULT_LAGS, Residuals
 from stvol.workflows.simulation import stream
 from stvol.workflows.study.plan import DataGeneratingProcess, EstimatorRun
 
-_BATCH_CELLS = 1 << 18
+_BATCH_CELLS = 1 << 19
 
 
 @dataclass(frozen=True)
