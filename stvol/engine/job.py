@@ -122,12 +122,11 @@ class Execution:
         remote = isinstance(self.scheduler, Distributed)
         most *= _CLUSTER_BLOCK_FACTOR if remote else 1
         # The last block leaves the other workers idle, so blocks are short unless they must be written or sent.
-        stored = self.store is not None
-        blocks = max(4 if quick else 16, (self.workers or 1) * (2 if quick or remote or stored else 24))
+        stored, workers = self.store is not None, self.workers or 1
+        blocks = max(4 if quick else 16, workers * (2 if quick or remote or stored else 24))
         if self.workers == 1 and not (remote or stored):  # there are no others, and blocks serve only to show progress
             blocks = 1 if quick else 4
-        if quick:  # a few blocks must be equal, and the same number for each worker
-            workers = self.workers or 1
-            blocks = workers * math.ceil(max(blocks, count / max(most, 1)) / workers)
-            return int(self.block_size or max(1, math.ceil(count / blocks)))
-        return int(self.block_size or max(1, min(most, count // blocks)))
+        length = min(most, count // blocks)
+        if quick:  # so few blocks must be equal, and the same number for each worker
+            length = math.ceil(count / (workers * math.ceil(max(blocks, count / max(most, 1)) / workers)))
+        return int(self.block_size or max(1, length))

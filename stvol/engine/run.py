@@ -205,12 +205,9 @@ def _compute(
             return [batch[n] for n in lost]
 
         in_memory = all(isinstance(source.values, np.ndarray) for source in job.inputs)
-        if (
-            isinstance(cluster, Threads)
-            and in_memory
-            and (len(regions) == 1 or (cluster.workers == 1 and not task.store))
-        ):
-            for region in regions:  # nothing can run in parallel, and a graph would cost more than a small fit
+        serial = len(regions) == 1 or (execution.workers == 1 and task.store is None)
+        if isinstance(cluster, Threads) and in_memory and serial:  # a graph would cost more than a small fit
+            for region in regions:
                 finish(region, task(region, *(values[task.shapes.index(dims, region)] for values, dims in job.inputs)))
             return
         # Dask blames every task that a dead worker held, so each of those is tried again on its own.

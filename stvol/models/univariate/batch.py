@@ -100,24 +100,17 @@ class SeriesBatch:
             for n in np.flatnonzero(first > second):
                 reordering[n], log_density[n], sigma[n] = exchange, log_density[n, ::-1], sigma[n, ::-1]
             thetas = np.take_along_axis(thetas, reordering, 1)
-        # These limits are stricter than those of `UnivariateProblem.degeneracy`, which decides the doubtful cases.
-        least_variance = 2 * COLLAPSED_VARIANCE * self.scales[chosen] ** 2
-        proper = (returns == 0.0).mean(axis=1) < MANY_ZEROS
         if table.regimes == 1:
             record = _one_regime(log_density[:, 0])
-            proper &= sigma.min(axis=(1, 2)) ** 2 >= COLLAPSED_VARIANCE**0.5 * least_variance[:, 0]
         else:
             record = _inferred(log_density, np.array([table.transition(theta) for theta in thetas]))
-            weight = record["smoothed_prob"].swapaxes(1, 2)
-            suspect = (sigma < np.sqrt(least_variance)[..., None]) | (returns == 0.0)[:, None]
-            proper &= (np.einsum("nkt,nkt->nk", weight, suspect) < 0.49 * np.maximum(weight.sum(axis=2), 1.0)).all(
-                axis=1
-            )
-        if wants_paths:
-            record |= self._paths(thetas, returns, record["predicted_prob"], sigma.swapaxes(1, 2))
-        return BatchOutput(
-            record if wants_paths else {"loglik": record["loglik"]}, reordering, proper & np.isfinite(record["loglik"])
+        proper = np.isfinite(record["loglik"]) & _is_proper(
+            returns, self.scales[chosen], sigma, record["smoothed_prob"]
         )
+        if not wants_paths:
+            return BatchOutput({"loglik": record["loglik"]}, reordering, proper)
+        paths = self._paths(thetas, returns, record["predicted_prob"], sigma.swapaxes(1, 2))
+        return BatchOutput(record | paths, reordering, proper)
 
     def _densities(self, chosen: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log densities and the standard deviations, as (sample, regime, day)."""
@@ -150,6 +143,17 @@ class SeriesBatch:
             "regime_variance": within,
             "std_resid": (returns - mean) / np.sqrt(variance),
         }
+
+
+def _is_proper(returns: np.ndarray, scales: np.ndarray, sigma: np.ndarray, smoothed: np.ndarray) -> np.ndarray:
+    """The limits are stricter than those of `UnivariateProblem.degeneracy`, which decides the doubtful cases."""
+    zero = returns == 0.0
+    few_zeros = zero.mean(axis=1) < MANY_ZEROS
+    if sigma.shape[1] == 1:
+        return np.asarray(few_zeros & (sigma.min(axis=(1, 2)) ** 2 >= 2 * COLLAPSED_VARIANCE**1.5 * scales[:, 0] ** 2))
+    suspect = (sigma < np.sqrt(2 * COLLAPSED_VARIANCE) * scales[..., None]) | zero[:, None]
+    days, suspect_days = np.einsum("ntk->nk", smoothed), np.einsum("ntk,nkt->nk", smoothed, suspect)
+    return np.asarray(few_zeros & (suspect_days < 0.49 * np.maximum(days, 1.0)).all(axis=1))
 
 
 def _one_regime(log_density: np.ndarray) -> FitRecord:
