@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from stvol.core.simd.frames import Frame, Lanes1, Lanes2, Lanes3, in_pairs, registers
+from stvol.core.simd.frames import Frame, Lanes1, Lanes2, Lanes3, in_pairs
 from stvol.core.simd.functions import LN2, exp, log, log_gamma
 from stvol.core.simd.jit import inline
 from stvol.core.simd.lanes import Lanes, maximum, splat, sqrt, where
@@ -15,7 +15,6 @@ from stvol.core.simd.steps import stage
 NU, NORM, D_NORM, WIDTH_TERM, D_WIDTH_TERM, ABS_MEAN, D_ABS_MEAN = range(7)
 XI, INVERSE_XI, SHIFT, D_SHIFT, X_SHIFT, STRETCH, D_STRETCH, X_STRETCH, X_NORM, CONSTANT_COUNT = range(7, 17)
 
-_PAIRED_CONSTANTS = 2 * CONSTANT_COUNT
 _NORMAL_NORM = -0.5 * math.log(2.0 * math.pi)
 _NORMAL_ABS_MEAN = math.sqrt(2.0 / math.pi)
 
@@ -171,9 +170,7 @@ def paired_density_stage(symmetric: Callable[..., Any], has_nu: bool, skewed: bo
     log_kernel, xi_row = _log_kernel(symmetric, skewed), int(has_nu)
 
     def paired_log_density(f: PairedDensity, start: int, stop: int) -> None:
-        c, z, values = in_pairs(registers(_PAIRED_CONSTANTS)), in_pairs(f.z), in_pairs(f.log_kernel)
-        for n in range(CONSTANT_COUNT):  # in registers, what depends on them alone is computed before the loop
-            c[n] = in_pairs(f.constants)[n]
+        c, z, values = in_pairs(f.constants), in_pairs(f.z), in_pairs(f.log_kernel)
         for n in range(start, stop):
             values[n], z[n], by_nu, by_xi = log_kernel(z[n], c)
             if has_nu:
