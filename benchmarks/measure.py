@@ -76,7 +76,7 @@ def main(about: str | None, *studies: Callable[..., None]) -> None:
     }
     for study in studies:
         command = commands.add_parser(study.__name__, help=(study.__doc__ or "").replace("%", "%%"))
-        command.set_defaults(study=study)
+        command.set_defaults(command=study)
         for name, each in inspect.signature(study).parameters.items():
             kind = {"action": "store_true"} if each.annotation is bool else {"type": each.annotation}
             command.add_argument(f"--{name}", default=places.get(name, each.default), **kind)
@@ -84,4 +84,4 @@ def main(about: str | None, *studies: Callable[..., None]) -> None:
     if "folder" in options:
         options["folder"].mkdir(parents=True, exist_ok=True)
     with threadpool_limits(1):
-        options.pop("study")(**options)
+        options.pop("command")(**options)
