@@ -126,7 +126,8 @@ class Execution:
         blocks = max(4 if quick else 16, workers * (2 if quick or remote or stored else 24))
         if self.workers == 1 and not (remote or stored):  # there are no others, and blocks serve only to show progress
             blocks = 1 if quick else 4
-        length = min(most, count // blocks)
         if quick:  # so few blocks must be equal, and the same number for each worker
             length = math.ceil(count / (workers * math.ceil(max(blocks, count / max(most, 1)) / workers)))
+        else:
+            length = min(most, count // blocks)
         return int(self.block_size or max(1, length))

@@ -150,7 +150,7 @@ def design_fingerprint(data_spec: DataSpec) -> str:
 
 def stream(seed: int, number: int) -> np.random.Generator:
     """The generator of one asset or replication."""
-    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(number,))))
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from stvol.models.base.problem import (
 )
 
 __all__ = [
+    "BatchOutput",
     "DataSpec",
     "Estimate",
     "EstimationError",
@@ -26,7 +27,6 @@ __all__ = [
     "Model",
     "MomentConditions",
     "Problem",
-    "BatchOutput",
     "ProblemBatch",
     "REGIME_OUTPUTS",
     "Sample",

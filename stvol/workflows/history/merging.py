@@ -22,14 +22,14 @@ def merged(old: Panel, new: Panel, spans_gaps: bool = False) -> Panel:
     earlier, time = _calendar(old.time, new.time)
     if earlier.any():
         days = f"{earlier.sum():,} days before {day_text(old.time[0])}, on which the fit begins"
-        _warn(f"The returns have {days}. They are not used; fit the model again to include them.")
+        warn(f"The returns have {days}. They are not used; fit the model again to include them.")
         new = replace(new, values=new.values[np.flatnonzero(~earlier)], time=new.time[~earlier])
     if not len(new.time):
         return replace(old, order=None, source=None)
     rows = time.get_indexer(new.time)
     last = time.get_loc(old.time[-1])
     if rows.min() > last and not spans_gaps and (skipped := skipped_days(old.time, new.time[0])):
-        _warn(f"The new returns skip {skipped}. Unless markets were closed, update again with those days.")
+        warn(f"The new returns skip {skipped}. Unless markets were closed, update again with those days.")
     first = int(rows.min())  # nothing changes before this row, so a large panel is not read there
     before = time[:first].size
     was, now = on_rows(old, time[first:]), on_rows(new, time[first:])
@@ -41,10 +41,6 @@ def on_rows(panel: Panel, time: pd.Index) -> Any:
     """Return the panel's values on these days, with NaN where it lacks one."""
     rows = panel.time.get_indexer(time)
     return np.where(rows[:, None] < 0, np.nan, panel.values[rows]) if (rows < 0).any() else panel.values[rows]
-
-
-def _warn(message: str) -> None:
-    warn(message)
 
 
 def _calendar(old: pd.Index, new: pd.Index) -> tuple[np.ndarray, pd.Index]:
@@ -80,7 +76,7 @@ def _reconciled(was: Any, now: Any, time: pd.Index, old: Panel) -> Any:
             ]
     if revised:
         whose = "The returns" if old.single else f"The returns of {listing(assets)}"
-        _warn(
+        warn(
             f"{whose} differ from the fit's on days that it holds; for instance, the return "
             f"{', and that '.join(revised)}. The fit's own are kept. "
             "To take the revised ones, use stvol.evaluate(model, returns, fit)."

@@ -200,10 +200,8 @@ def test_the_memory_test_is_the_ratio_to_a_fit_with_d_at_zero(sp500):
     assert "memory_stat" not in short and "Likelihood ratio for d = 0" in stvol.summary(free)
 
 
-def test_a_spurious_peak_under_normal_innovations_does_not_displace_a_converged_fit():
+def test_a_spurious_peak_under_normal_innovations_does_not_displace_a_converged_fit(sp500):
     """With normal innovations, BFGS stalls on these returns at a higher point where the filter is not invertible."""
-    from arch.data import sp500
-
-    y = 100 * np.diff(np.log(sp500.load()["Adj Close"].to_numpy()))[:5000]
+    y = sp500.to_numpy()[:5000]
     fit = stvol.fit(MSGARCH(2, "fiegarch", "t", switching=("mu", "omega", "alpha", "gamma", "phi", "beta")), y)
     assert fit.status.item() == "ok" and np.isfinite(fit.std_error.sel(param="nu").item())
