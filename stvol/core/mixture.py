@@ -61,6 +61,7 @@ class Mixture:
         return (np.asarray(x)[..., None] - self.center) / self.scale
 
     def _average(self, values: np.ndarray) -> np.ndarray:
-        if values.shape[-1] == self.weight.shape[-1] == 2:  # quicker, and rounded alike in any memory layout
-            return np.asarray(self.weight[..., 0] * values[..., 0] + self.weight[..., 1] * values[..., 1])
+        if values.shape[-1] == self.weight.shape[-1] <= 2:  # quicker, and rounded alike in any memory layout
+            first = self.weight[..., 0] * values[..., 0]
+            return np.asarray(first if values.shape[-1] == 1 else first + self.weight[..., 1] * values[..., 1])
         return np.einsum("...k,...k->...", self.weight, values)

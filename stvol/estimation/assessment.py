@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def assess(model: Model, sample: Sample, record: FitRecord, estimator: Estimator
     cautions = [sample.note, *model.cautions(sample, record), empty_regimes(record)]
     if len(sample.returns):  # an out-of-core fit holds only sufficient statistics
         record = record | calibration(_pit(model, sample, record), sample.returns)
-        days = (~np.isnan(record["pit"])).sum(axis=0)
+        days = _days(~np.isnan(record["pit"]))
         cautions += miscalibration(record["hit_rate"], record["zero_share"], days, sample.data_spec.assets)
     else:
         record = with_notes(record, "The panel was read in slabs, so its calibration in sample was not checked.")
@@ -62,9 +63,14 @@ def _pit(model: Model, sample: Sample, record: FitRecord) -> np.ndarray:
 
 def calibration(pit: np.ndarray, returns: np.ndarray) -> FitRecord:
     with np.errstate(all="ignore"):
-        hit_rate = (pit < LEVEL).sum(axis=0) / (~np.isnan(pit)).sum(axis=0)
-        zero_share = (returns == 0).sum(axis=0) / (~np.isnan(returns)).sum(axis=0)
+        hit_rate = _days(pit < LEVEL) / _days(~np.isnan(pit))
+        zero_share = _days(returns == 0) / _days(~np.isnan(returns))
     return {"pit": pit, "hit_rate": hit_rate, "zero_share": zero_share}
+
+
+def _days(flags: np.ndarray) -> Any:
+    """Count the days that are flagged, for each asset. Without an axis, NumPy counts several times as fast."""
+    return np.int64(np.count_nonzero(flags)) if flags.ndim == 1 else flags.sum(axis=0)
 
 
 def miscalibration(rates: np.ndarray, zeros: np.ndarray, days: np.ndarray, assets: tuple[str, ...]) -> list[str]:

@@ -15,6 +15,7 @@ from stvol.io.time.index import in_one_unit
 from stvol.version import __version__
 
 FORMAT_VERSION = 2
+_WHOLE = slice(None)
 
 Region: TypeAlias = Mapping[str, slice]
 Arrays: TypeAlias = dict[str, np.ndarray]
@@ -118,4 +119,4 @@ class Shapes:
 
     @staticmethod
     def index(dims: tuple[str, ...], where: Mapping[str, Any]) -> tuple[Any, ...]:
-        return tuple(where.get(dim, slice(None)) for dim in dims)
+        return tuple([where.get(dim, _WHOLE) for dim in dims])

@@ -1,6 +1,7 @@
 """The verb `monte_carlo`, and any one of a study's samples drawn again."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
@@ -28,6 +29,7 @@ from stvol.workflows.study.summaries import summaries, up_to_date
 
 MAX_REPLICATIONS = 100_000_000
 _BLOCK_CELLS = 500_000  # days times assets, estimators and pairs of regimes: a second or two of fitting
+_BATCH_GAIN = 8  # about how many times as quick a fit in a batch is as a typical one
 
 
 def monte_carlo(
@@ -128,7 +130,8 @@ def monte_carlo(
 
 
 def _cost(true: plan.DataGeneratingProcess) -> int:
-    return true.length * max(len(true.data_spec.assets), 1) * sum(each_run.model.regimes**2 for each_run in true.runs)
+    shares = (run.model.regimes**2 / (_BATCH_GAIN if run.estimator.uses_batches(run.model) else 1) for run in true.runs)
+    return math.ceil(true.length * max(len(true.data_spec.assets), 1) * sum(shares))
 
 
 def _own_tests(processes: Mapping[str, plan.DataGeneratingProcess]) -> list[str]:

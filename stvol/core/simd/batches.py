@@ -63,4 +63,6 @@ def _described(pairs: Rows, count: int) -> np.ndarray:
 
 
 def selected(rows: Rows, chosen: np.ndarray) -> Rows:
+    if np.array_equal(chosen, np.arange(len(rows[0][1]))):
+        return rows
     return [(array, values[chosen]) for array, values in rows]
