@@ -67,7 +67,9 @@ class Starts:
         if seeded and self._settled:
             return len(self._means)
         count = 4 if table.regimes == 1 else (table.regimes - 1) * 4 * min(max(table.free_count // 3, 3), 6)
-        return 2 * count if self._spec.mixed else count  # either of two different regimes may be the calm one
+        # Either of two different regimes may be the calm one, and regimes that share their past have more optima.
+        shared_past = table.regimes > 1 and self._spec.coupling == "path" and not self._spec.recursion.fractional
+        return 2 * count if self._spec.mixed or shared_past else count
 
     def draw(self, count: int, seed: int, seeds: Sequence[np.ndarray] = ()) -> np.ndarray:
         table, means = self._spec.table, self._means
