@@ -11,9 +11,10 @@ import pandas as pd
 from measure import GARCH, GARCH_PARAMS, SWITCHING, SWITCHING_PARAMS, in_new_process, in_turns, main, show
 
 import stvol
+from stvol.core.streams import streams
 from stvol.estimation.estimator import Estimator
 from stvol.models.base import DataSpec, Sample
-from stvol.workflows.simulation import DEFAULT_BURN_IN, stream
+from stvol.workflows.simulation import DEFAULT_BURN_IN
 
 DAYS = 500
 BATCH = 262  # samples simulated and fitted at once, as in a study
@@ -48,7 +49,7 @@ def overhead(folder: Path, count: int = 50_000) -> None:
 
     def bare() -> None:
         for first in range(0, count, BATCH):
-            rngs = [stream(0, number) for number in range(first, min(first + BATCH, count))]
+            rngs = streams(0, range(first, min(first + BATCH, count)))
             drawn = GARCH.simulate(theta, DataSpec(), DAYS, DEFAULT_BURN_IN, rngs)["returns"]
             list(estimator.fit_each(GARCH, [Sample(np.ascontiguousarray(returns)) for returns in drawn]))
 

@@ -17,12 +17,12 @@ from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
 import stvol
+from stvol.core.streams import stream
 from stvol.estimation.estimator import Estimator
 from stvol.models.base import DataSpec, Sample
 from stvol.models.spatial import model as spatial_model
 from stvol.models.spatial import network, simulation
 from stvol.models.spatial.determinant import log_determinant
-from stvol.workflows.simulation import stream
 
 # Khoo et al.'s design. Results put the calmest regime first, which is their second.
 TRUTH = {"rho": 0.2, "gamma[1]": 0.8, "gamma[2]": 0.2, "delta": -0.2, "mu": 0.1, "p[1,1]": 0.93, "p[2,2]": 0.97}

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import stvol
 from stvol.core.distributions import DISTRIBUTIONS
+from stvol.core.streams import stream, streams
 from stvol.core.student_cdf import student_cdf
 from stvol.io.chunks import whole_chunks
 from stvol.io.store import Store
@@ -19,6 +20,13 @@ PARAMS = {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
 def test_t_distribution_function_is_relatively_accurate_in_the_tails(nu):
     t = np.concatenate([-np.geomspace(1e-6, 1e8, 200), np.linspace(-12, 12, 1001), [np.nan, np.inf, -np.inf]])
     np.testing.assert_allclose(student_cdf(t, nu), special.stdtr(nu, t), rtol=5e-11, atol=1e-290)
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**32, 2**128 - 1, 2**128, 3**200])
+def test_streams_that_are_seeded_together_are_those_of_numpy(seed):
+    numbers = [0, 1, 500, 99_999_999, 2**32 - 1]
+    for number, generator in zip(numbers, streams(seed, numbers), strict=True):
+        assert generator.bit_generator.state == stream(seed, number).bit_generator.state
 
 
 @pytest.mark.parametrize("shape", [(400, 2), (400, 3, 2), (400, 1), (5, 2)])

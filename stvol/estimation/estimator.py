@@ -32,7 +32,7 @@ from stvol.models.posterior_predictive import PosteriorPredictive
 
 _KEPT_PROBLEMS = 12
 _SMALLEST_BATCH = 4
-_BATCH_CELLS = 1 << 17  # days times samples; more would only take memory
+_BATCH_CELLS = 1 << 18  # days times samples; more would only take memory
 _last_problems = threading.local()
 
 

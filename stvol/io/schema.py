@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -113,9 +114,18 @@ class Shapes:
 
     def put(self, arrays: Arrays, values: Mapping[str, Any], where: Mapping[str, Any]) -> None:
         """Copy those of `values` that are declared into `arrays`, at the positions that `where` gives."""
+        for dims, names in self._by_dimensions.items():
+            index = self.index(dims, where)
+            for name in names:
+                if name in values:
+                    arrays[name][index] = values[name]
+
+    @cached_property
+    def _by_dimensions(self) -> dict[tuple[str, ...], list[str]]:
+        groups: dict[tuple[str, ...], list[str]] = {}
         for name, dims in self.variables.items():
-            if name in values:
-                arrays[name][self.index(dims, where)] = values[name]
+            groups.setdefault(dims, []).append(name)
+        return groups
 
     @staticmethod
     def index(dims: tuple[str, ...], where: Mapping[str, Any]) -> tuple[Any, ...]:

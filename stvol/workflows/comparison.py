@@ -12,6 +12,7 @@ import xarray as xr
 
 from stvol.analysis.comparison import confidence_set, diebold_mariano
 from stvol.core.records import failure
+from stvol.core.streams import stream
 from stvol.engine.cluster import connected
 from stvol.engine.job import Computed, Execution, ExecutionOptions, Input, Job
 from stvol.engine.run import run
@@ -20,7 +21,6 @@ from stvol.io.schema import Arrays, Region, ResultSchema, Shapes
 from stvol.io.variables.comparison import BACKTESTS, FITS, LEAGUE, POSTERIORS
 from stvol.workflows.league import league
 from stvol.workflows.request import fingerprint, model_of
-from stvol.workflows.simulation import stream
 from stvol.workflows.stored_fits import check_not_overwritten
 
 _CRITERIA = {"bic": 1, "aic": 1, "loglik": -1, "dic": 1, "waic": 1}  # the sign that makes less better

@@ -10,12 +10,12 @@ from stvol.analysis.moments import Moments
 from stvol.analysis.risk_measures import LowerTail, TailContributions, mixture_quantile, mixture_risk, sample_risk
 from stvol.core.mixture import Mixture
 from stvol.core.records import ForecastMoments
+from stvol.core.streams import stream
 from stvol.errors import StvolError
 from stvol.io.schema import Arrays
 from stvol.io.variables.forecast import COMPONENTS, RISKS
 from stvol.models.base import Problem, SimulatedPaths
 from stvol.workflows.portfolios import Portfolios
-from stvol.workflows.simulation import stream
 
 DEFAULT_SIMULATIONS = 10_000
 MAX_SIMULATIONS = 100_000_000

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stvol.core.streams import stream
 from stvol.engine.cluster import connected
 from stvol.engine.job import Execution, ExecutionOptions, Input, Job
 from stvol.engine.run import run
@@ -24,7 +25,7 @@ from stvol.workflows.adapters import adapter_for
 from stvol.workflows.arguments import ExogLike, ReturnsLike, WeightsLike
 from stvol.workflows.fitting import returns_panel
 from stvol.workflows.request import fingerprint
-from stvol.workflows.simulation import design_fingerprint, stream
+from stvol.workflows.simulation import design_fingerprint
 from stvol.workflows.weight_specs import is_estimated
 
 _BLOCK_PERMUTATIONS = 10

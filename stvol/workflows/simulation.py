@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stvol.core.streams import streams
 from stvol.engine.cluster import connected
 from stvol.engine.job import Execution, ExecutionOptions, Input, Job
 from stvol.engine.memory import check_block_memory
@@ -148,11 +149,6 @@ def design_fingerprint(data_spec: DataSpec) -> str:
     )
 
 
-def stream(seed: int, number: int) -> np.random.Generator:
-    """The generator of one asset or replication."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-
-
 @dataclass(frozen=True)
 class _Simulate:
     model: Model
@@ -167,7 +163,7 @@ class _Simulate:
         arrays, first = self.shapes.blank(region), self.first + (region["asset"].start if region else 0)
         alike = (thetas == thetas[0]).all()
         for members in [range(len(thetas))] if alike else [range(n, n + 1) for n in range(len(thetas))]:
-            rngs = [stream(self.seed, first + n) for n in members]
+            rngs = streams(self.seed, [first + n for n in members])
             drawn = self.model.simulate(thetas[members[0]], self.data_spec, self.length, self.burn_in, rngs)
             paths = {name: values.T if region else values[0] for name, values in cast(Arrays, drawn).items()}
             where = {"asset": slice(members.start, members.stop)} if region else {}

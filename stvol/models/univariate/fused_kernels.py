@@ -170,20 +170,22 @@ def forward(recursion: Recursion, regimes: int) -> stage:
                     coming = added + beta * level
                 if t < burn:
                     continue
-                # The factor that keeps `total` in range lags by a day, so that the filter need not wait for it.
-                scale = normalizer(before)
-                halvings += exponent(before)
-                before = total * scale
                 if regimes == 1:
-                    top, total = densities[t], before * inv_sigmas[t]
+                    top, total = densities[t], total * inv_sigmas[t]
+                    if t & 3 == 0:  # four days cannot take a product of 1 / sigma out of range
+                        total, halvings = total * normalizer(total), halvings + exponent(total)
                 else:
+                    # The factor that keeps `total` in range lags by a day, so that the filter need not wait for it.
+                    scale = normalizer(before)
+                    halvings += exponent(before)
+                    before = total * scale
                     densities[t] = density = densities[t] * inv_sigmas[t] * scale
                     joints[t] = joint = predicted * density
                     predicted = swapped(joint) * entering + joint * staying
                     top, total = f.top[t - first], halves(joint)[0] + halves(joint)[1]
                 shifts += top
                 if wants_daily:
-                    f.loglik.daily[t] = top + log(total / before)
+                    f.loglik.daily[t] = top + log(inv_sigmas[t] if regimes == 1 else total / before)
         f.loglik.total[0] = shifts + halvings * LN2 + log(total)
 
     return stage(fused_forward)

@@ -10,13 +10,13 @@ from stvol.core.records import (
     failure,
     with_notes,
 )
+from stvol.core.streams import streams
 from stvol.errors import StvolError
 from stvol.io.panel import as_panel
 from stvol.io.schema import Arrays, Region, Shapes
 from stvol.models.base import Sample, WarmStart
 from stvol.workflows.adapters import adapter_for
 from stvol.workflows.residuals import DEFAULT_LAGS, Residuals
-from stvol.workflows.simulation import stream
 from stvol.workflows.study.plan import DataGeneratingProcess, EstimatorRun
 
 _BATCH_CELLS = 1 << 19
@@ -60,7 +60,7 @@ class Replications:
 
     def _samples(self, true: DataGeneratingProcess, numbers: range) -> list[FitRecord]:
         """A sample that diverges is a failure's record, so that it is counted."""
-        rngs = [stream(self.seed, number) for number in numbers]
+        rngs = streams(self.seed, numbers)
         try:
             drawn = true.model.simulate(true.theta, true.data_spec, true.length, self.burn_in, rngs)
         except StvolError as cause:
