@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_FEW_ROWS = 6  # up to this many, a dot product for each pair is faster than a matrix product
+
 
 def default_bandwidth(days: int, kernel: str = "bartlett") -> int:
     """Newey and West's (1994) rule for the number of lags, floor(4 (T / 100)^(2/9)); half as many again for Parzen."""
@@ -54,6 +56,8 @@ def _weighted_lags(terms: np.ndarray, kernel: str, bandwidth: int | None) -> np.
 
 def sum_covariance(terms: np.ndarray, hac: bool) -> np.ndarray:
     """Return the covariance of the sum over days of `terms` (row, day): as if independent, or allowing for lags."""
-    if not hac:
-        return terms @ terms.swapaxes(-1, -2)
-    return terms.shape[1] * long_run_covariance(terms.T, bandwidth=automatic_bandwidth(terms.T))
+    if hac:
+        return terms.shape[1] * long_run_covariance(terms.T, bandwidth=automatic_bandwidth(terms.T))
+    if terms.shape[-2] <= _FEW_ROWS:
+        return np.asarray(np.vecdot(terms[..., :, None, :], terms[..., None, :, :]))
+    return terms @ terms.swapaxes(-1, -2)
