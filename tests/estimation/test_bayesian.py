@@ -125,6 +125,14 @@ def test_the_forecast_is_the_quantile_of_the_mixture_over_draws():
     assert fit.waic.item() == pytest.approx(waic)
     assert fit.dic.item() == pytest.approx(-2 * daily.sum(axis=1).mean() + 2 * daily.sum(axis=1).var(ddof=1))
 
+@pytest.mark.parametrize("model", [GARCH, MSBEKK(1, structure="scalar")], ids=repr)
+def test_the_pit_is_the_mean_over_draws_also_after_an_update(model):
+    table = panel(2, 210) if isinstance(model, MSBEKK) else returns()[:210]
+    fit = stvol.fit(model, table[:200], method={**QUICK, "draws": 10})
+    each = [stvol.evaluate(model, table[:200], draw).pit for draw in fit.draws.stack(all=["chain", "draw"]).T]
+    for found in (fit.pit, stvol.update(fit, table[200:]).pit[:200]):
+        np.testing.assert_allclose(found, np.mean(each, axis=0), rtol=1e-9)
+
 
 def test_short_chains_are_not_ok_and_compare_ranks_by_waic():
     short = stvol.fit(SWITCHING, returns(), method={**QUICK, "draws": 10})
