@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stvol.analysis.risk_measures import check_levels
+from stvol.core.streams import stream
 from stvol.engine.cluster import connected
 from stvol.engine.job import Computed, Execution, ExecutionOptions, Job
 from stvol.engine.run import run
@@ -19,6 +20,7 @@ from stvol.estimation.methods import MethodLike
 from stvol.io.holdings import read_holdings
 from stvol.io.panel import Panel, as_panel, looks_like_prices
 from stvol.io.reading import read_returns
+from stvol.io.reading.source import PERCENT_LOG_RETURNS
 from stvol.io.schema import ResultSchema
 from stvol.io.variables.risk import VARIABLES
 from stvol.models.base import Model
@@ -31,6 +33,8 @@ from stvol.workflows.forecast_engine import DEFAULT_SIMULATIONS
 from stvol.workflows.forecasting import MAX_HORIZON, forecast
 from stvol.workflows.portfolios import Portfolios
 from stvol.workflows.request import fingerprint
+from stvol.workflows.revaluation import revaluation_gaps
+from stvol.workflows.stored_fits import StoredFits
 
 # The models of least loss in the league of docs/choosing.md, and the window on which they were compared.
 PANEL_MODEL, SERIES_MODEL = MSNetworkGARCH(), MSGARCH(2, "tgarch", "skew-t")
@@ -39,6 +43,7 @@ _TEST_DAYS, _REFIT_EVERY = 500, 100
 _FEWEST_DAYS = 100  # to estimate on, and to test on
 _MOST_LEVERAGE = 10.0  # holdings that add up to more are amounts of money or percentages
 _SIGNIFICANCE = 0.05
+_MEASURES = ("value_at_risk", "expected_shortfall")
 
 
 def risk(
@@ -76,7 +81,8 @@ def risk(
     -------
     xarray.Dataset
         Value at risk and expected shortfall for each asset and the portfolio, each asset's contribution, the previous
-        day's figures, the back-test and its ``verdict``. Pass it to `stvol.summary` or `stvol.report`.
+        day's figures, the back-test and its ``verdict``. From prices, the ``holdings_`` variables give the risk as a
+        percent change in value. Pass it to `stvol.summary` or `stvol.report`.
 
     Examples
     --------
@@ -94,7 +100,7 @@ def risk(
     attrs["settings"] = json.dumps({"horizon": horizon, "levels": levels, "window": min(len(panel.time), WINDOW)})
     with connected(Execution.of(execution)) as how:
         where: ExecutionOptions = {"scheduler": how.scheduler, "workers": how.workers, "progress": how.progress}
-        measure = _Measure(model, weights, levels, seed, where)
+        measure = _Measure(model, weights, levels, seed, where, in_percent)
         found = measure.forecasts(_last(panel, WINDOW), sorted({1, horizon}), notes)
         tested, days = measure.backtest(panel, notes)
         coords = {"horizon": sorted({1, horizon}), "asset": panel.assets, "level": list(levels), "time": days}
@@ -113,7 +119,7 @@ def _returns(data: ReturnsLike) -> tuple[Panel, list[str], bool]:
     """Return the latest days that are needed as returns, a note on any conversion, and whether they are in percent."""
     data = read_returns(data) if isinstance(data, str | os.PathLike) else data
     whole, notes = as_panel(data), []
-    from_prices = "prices as percent log returns" in str(getattr(data, "attrs", {}).get("description"))
+    from_prices = PERCENT_LOG_RETURNS in str(getattr(data, "attrs", {}).get("description"))
     panel = replace(_last(whole, WINDOW + _TEST_DAYS + 1).loaded(), single=len(whole.assets) == 1, source=whole.source)
     if (prices := looks_like_prices(panel.values)).any():
         if not (panel.values[~np.isnan(panel.values)] > 0).all():
@@ -153,12 +159,19 @@ class _Measure:
     """Calls the verbs for the assets and for the portfolio. With one series, the portfolio is a multiple of it."""
 
     def __init__(
-        self, model: Model, weights: np.ndarray, levels: tuple[float, ...], seed: int, where: ExecutionOptions
+        self,
+        model: Model,
+        weights: np.ndarray,
+        levels: tuple[float, ...],
+        seed: int,
+        where: ExecutionOptions,
+        log_returns: bool,
     ) -> None:
         if len(weights) == 1 and weights[0] < 0:
             raise StvolError("For a short position in one series, pass the negative of its returns.")
         self._model, self._weights, self._levels, self._seed, self._where = model, weights, levels, seed, where
         self._method: MethodLike = "mcmc" if model is SERIES_MODEL else "ml"
+        self._log_returns, self._simulations = log_returns, max(DEFAULT_SIMULATIONS, int(np.ceil(20 / min(levels))))
 
     def forecasts(self, panel: Panel, horizons: list[int], notes: list[str]) -> dict[str, Any]:
         today = fit(self._model, panel, method=self._method, seed=self._seed, errors="none", **self._where)
@@ -168,20 +181,18 @@ class _Measure:
         yesterday = evaluate(self._model, shorter, today, **self._where)
         before = self._forecast(yesterday.assign(draws=today["draws"]) if "draws" in today else yesterday, [1], [])
         found = self._forecast(today, horizons, notes)
-        previous = ("value_at_risk", "portfolio_value_at_risk", "component_es")
-        return found | {f"previous_{name}": before[name][0] for name in previous}
+        previous = ("value_at_risk", "portfolio_value_at_risk", "holdings_value_at_risk", "component_es")
+        return found | {f"previous_{name}": before[name][0] for name in previous if name in before}
 
     def _forecast(self, fitted: xr.Dataset, horizons: list[int], notes: list[str]) -> dict[str, Any]:
-        simulations = max(DEFAULT_SIMULATIONS, int(np.ceil(20 / min(self._levels))))
-
         def ahead(portfolio: np.ndarray | None) -> xr.Dataset:
-            options: Mapping[str, Any] = {"simulations": simulations, "seed": self._seed, **self._where}
+            options: Mapping[str, Any] = {"simulations": self._simulations, "seed": self._seed, **self._where}
             result = forecast(fitted, horizons[-1], self._levels, portfolio, **options).sel(horizon=horizons)
             notes.append(result["message"].item())
             return result if "asset" in result.dims else result.drop_vars("asset", errors="ignore").expand_dims("asset")
 
         each = ahead(None).transpose("horizon", "asset", "level", ...)
-        found = {name: each[f"cumulative_{name}"].to_numpy() for name in ("value_at_risk", "expected_shortfall")}
+        found = {name: each[f"cumulative_{name}"].to_numpy() for name in _MEASURES}
         if len(self._weights) == 1:
             found |= {f"portfolio_{name}": self._weights[0] * values[:, 0] for name, values in found.items()}
             found["component_es"] = self._weights[0] * found["expected_shortfall"]
@@ -189,7 +200,17 @@ class _Measure:
             whole = ahead(self._weights).transpose("horizon", "asset", "level", ...)
             found |= {f"portfolio_{name}": whole[f"cumulative_{name}"].to_numpy() for name in found}
             found["component_es"] = whole["cumulative_component_es"].to_numpy()
+        if self._log_returns:
+            for name, gap in zip(_MEASURES, self._revaluation_gaps(fitted, horizons), strict=True):
+                found[f"holdings_{name}"] = found[f"portfolio_{name}"] + gap
         return found | {"volatility": np.sqrt(each["variance"].to_numpy()[0]), "origin": each["origin"].item()}
+
+    def _revaluation_gaps(self, fitted: xr.Dataset, horizons: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """On the paths of the portfolio's forecast."""
+        fits, _ = StoredFits.of(fitted)
+        problem, theta, *_ = fits.predictive(fits.shared)
+        paths = problem.simulate_joint_paths(theta, horizons[-1], self._simulations, stream(self._seed, 0))
+        return revaluation_gaps(paths, self._simulations, self._weights, horizons, self._levels)
 
     def backtest(self, panel: Panel, notes: list[str]) -> tuple[dict[str, Any], pd.Index]:
         """Return the back-test's variables, and its days."""
@@ -209,11 +230,11 @@ class _Measure:
         found = {name: whole[name].to_numpy() for name in ("hits", "hit_rate", "uc_pvalue", "ind_pvalue")}
         found |= {f"backtest_{name}": size * whole[name].to_numpy() for name in ("returns", "value_at_risk")}
         found |= {f"asset_{name}": each[name].to_numpy() for name in ("hit_rate", "uc_pvalue")}
-        return found | {"verdict": _verdict(whole.isel(level=0), self._levels[0])}, whole.indexes["time"]
+        return found | {"verdict": _verdict(whole.isel(level=0)) + _other_levels(whole)}, whole.indexes["time"]
 
 
-def _verdict(test: xr.Dataset, level: float) -> str:
-    hits, days = int(test["hits"]), int(test["nobs"])
+def _verdict(test: xr.Dataset) -> str:
+    level, hits, days = float(test["level"]), int(test["hits"]), int(test["nobs"])
     count = f"the one-day {100 * level:g}% VaR was exceeded on {hits} of the last {days:,} days, "
     count += f"against {level * days:.3g} expected"
     if test["uc_pvalue"] < _SIGNIFICANCE and hits > level * days:
@@ -223,3 +244,15 @@ def _verdict(test: xr.Dataset, level: float) -> str:
     if test["ind_pvalue"] < _SIGNIFICANCE:
         return f"Slow to react: {count}, but on days in a row. Allow for more in a crisis."
     return f"Passed: {count}, which chance can explain."
+
+
+def _other_levels(tests: xr.Dataset) -> str:
+    """Name the further levels at which a test rejects."""
+    others = (tests.isel(level=n) for n in range(1, tests.sizes["level"]))
+    return "".join(
+        f" The {100 * float(test['level']):g}% VaR fails its test, with {int(test['hits'])} hits against "
+        f"{float(test['level'] * test['nobs']):.3g} expected"
+        + ("." if test["uc_pvalue"] < _SIGNIFICANCE else ", which came on days in a row.")
+        for test in others
+        if test["uc_pvalue"] < _SIGNIFICANCE or test["ind_pvalue"] < _SIGNIFICANCE
+    )

@@ -11,7 +11,7 @@ import xarray as xr
 from stvol.errors import BadCell, StvolError, check_choice, listing
 from stvol.io.metadata import is_store
 from stvol.io.panel import as_panel
-from stvol.io.reading.source import Options, Source
+from stvol.io.reading.source import PERCENT_LOG_RETURNS, Options, Source
 from stvol.io.store import Store, quiet_zarr
 from stvol.io.swap import readable
 from stvol.io.time.index import read_time
@@ -43,6 +43,8 @@ def read_arrays(store: Store, kind: str, name: str, options: Options) -> Source:
     panel = as_panel(data)
     if not ours and (unread := [key for key in dataset.data_vars if key != field and key not in panel.labels]):
         notes.append(f"left out {listing(unread, 20)}")
+    if ours and PERCENT_LOG_RETURNS in str(dataset.attrs.get("description")):
+        notes.append(f"ingested from prices {PERCENT_LOG_RETURNS}")
     columns = options.positions(panel.labels, name) if options.assets else slice(None)
     values = panel.values[:, columns]
     hint = "prices" if field_of(field) in PRICES else "returns" if field_of(field) == "return" else None

@@ -15,7 +15,7 @@ from stvol.errors import StvolError, listing, suggestion, warn
 from stvol.io.reading.arrays import array_format, read_arrays
 from stvol.io.reading.layouts import CRSP_RETURN
 from stvol.io.reading.prices import Oddities, log_returns, settle_kind
-from stvol.io.reading.source import Options, Source
+from stvol.io.reading.source import PERCENT_LOG_RETURNS, Options, Source
 from stvol.io.reading.tabular import SUFFIX, read_tables
 from stvol.io.store import Store
 from stvol.io.time.style import day_text
@@ -163,7 +163,7 @@ class Reading:
         dated = isinstance(time, pd.DatetimeIndex)
         days = " to ".join(map(day_text, time[[0, -1]])) if dated else "without dates"
         column = f" ({listing(source.fields, 3)})" if source.fields not in ([], [self.kind]) else ""
-        what = {"prices": f"prices{column} as percent log returns", "levels": f"numbers{column} as they stand"}
+        what = {"prices": f"prices{column} {PERCENT_LOG_RETURNS}", "levels": f"numbers{column} as they stand"}
         units = "in their own units"
         if self._sizes:
             units = (

@@ -10,9 +10,14 @@ VARIABLES = {
     "portfolio_value_at_risk": Variable("horizon level", "quantile of the portfolio's return"),
     "portfolio_expected_shortfall": Variable("horizon level", "its mean below that quantile"),
     "component_es": Variable("horizon asset level", "each asset's part of portfolio_expected_shortfall"),
+    "holdings_value_at_risk": Variable(
+        "horizon level", "quantile of the percent change in the holdings' value, if they have prices", optional=True
+    ),
+    "holdings_expected_shortfall": Variable("horizon level", "its mean below that quantile", optional=True),
     "last_return": Variable("asset", "return on the last day"),
     "previous_value_at_risk": Variable("asset level", "each asset's one-day VaR as it stood a day earlier"),
     "previous_portfolio_value_at_risk": Variable("level", "the portfolio's one-day VaR as it stood a day earlier"),
+    "previous_holdings_value_at_risk": Variable("level", "that of the holdings' value", optional=True),
     "previous_component_es": Variable("asset level", "the one-day contributions as they stood a day earlier"),
     "backtest_returns": Variable("time", "the portfolio's return on each day of the back-test"),
     "backtest_value_at_risk": Variable("time level", "its one-day VaR, made from earlier days alone"),

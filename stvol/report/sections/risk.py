@@ -13,6 +13,10 @@ _MOST_CONTRIBUTORS = 5
 _MOST_ASSETS = 10
 _PERCENTAGES = 500.0  # holdings that add up to no more than this are not taken for money
 _TITLES = {"value_at_risk": "VaR", "expected_shortfall": "ES"}
+_TWO_METHODS = (
+    "The portfolio's figures come from past days' shocks, and each asset's one-day figures from the model's "
+    "distribution, so the two differ even for a single holding."
+)
 
 
 def parts(result: xr.Dataset) -> list[Part]:
@@ -20,8 +24,8 @@ def parts(result: xr.Dataset) -> list[Part]:
         return ["This result is unfinished; run its job again."]
     result = result.compute()
     several, first = result.sizes["asset"] > 1, result.isel(level=0)
-    held = int((result["portfolio_weights"] != 0).sum())
-    subject = f"a portfolio of {held:,} assets" if several else cell(result["asset"].values[0])
+    held = result["asset"].values[result["portfolio_weights"].values != 0]
+    subject = f"a portfolio of {len(held):,} assets" if len(held) > 1 else cell(held[0])
     lines = [
         f"Risk of {subject} after {result['origin'].item()}",
         f"How much: {_how_much(first)}",
@@ -38,20 +42,29 @@ def parts(result: xr.Dataset) -> list[Part]:
     if result["hits"].notnull().all():
         found.append(Table("Back-test of the one-day VaR", _backtest(result, several)))
     window = json.loads(result.attrs["settings"])["window"]
-    units = "percent log returns" if result.attrs["unit"] else "in the units of the returns"
+    units = f"Figures are {'percent log returns' if result.attrs['unit'] else 'in the units of the returns'}."
+    if _subject(result) == "holdings":
+        units = "The first lines give percent changes in the value of the holdings, and the tables percent log returns."
     found.append(
-        f"The model is {model_of(result).label}, estimated on the last {window:,} days. Figures are {units}. "
-        "ES is the mean return on the days beyond the VaR."
+        f"The model is {model_of(result).label}, estimated on the last {window:,} days. {units} "
+        "ES is the mean return on the days beyond the VaR." + (f" {_TWO_METHODS}" if several else "")
     )
     return found + ([message] if (message := result["message"].item()) else [])
 
 
+def _subject(result: xr.Dataset) -> str:
+    """Return the prefix of the variables to lead with: those of the holdings' value, where the result has them."""
+    valued = "holdings_value_at_risk" in result and result["holdings_value_at_risk"].notnull().all()
+    return "holdings" if valued else "portfolio"
+
+
 def _how_much(first: xr.Dataset) -> str:
-    losses, shortfalls = -first["portfolio_value_at_risk"].to_numpy(), -first["portfolio_expected_shortfall"].to_numpy()
+    losses, shortfalls = (-first[f"{_subject(first)}_{name}"].to_numpy() for name in _TITLES)
     unit, amount = first.attrs["unit"], first.attrs["amount"]
 
     def size(loss: float) -> str:
-        money = f" (about {float(f'{amount * loss / 100:.3g}'):,.0f})" if unit and amount > _PERCENTAGES else ""
+        valued = _subject(first) == "holdings" and amount > _PERCENTAGES
+        money = f" (about {float(f'{amount * loss / 100:.3g}'):,.0f})" if valued else ""
         return f"{loss:.3g}{unit}{money}"
 
     text = (
@@ -60,19 +73,20 @@ def _how_much(first: xr.Dataset) -> str:
     )
     if len(losses) > 1:
         text += f" Over {first['horizon'].values[-1]} days these are {size(losses[-1])} and {size(shortfalls[-1])}."
-    return text
+    return text if unit else f"{text} All are in the units of the returns."
 
 
 def _why(first: xr.Dataset) -> str:
-    now, before = -first["portfolio_value_at_risk"].values[0], -first["previous_portfolio_value_at_risk"].item()
+    name = f"{_subject(first)}_value_at_risk"
+    now, before = -first[name].values[0], -first[f"previous_{name}"].item()
     last = float(np.nansum(first["last_return"] * first["portfolio_weights"]))
     unit = first.attrs["unit"]
     text = f"The VaR was {before:.3g}{unit} a day earlier, so it has {'risen' if now > before else 'fallen'} by "
     text += f"{abs(now / before - 1):.0%} after a return of {last:+.3g}{unit}."
-    if first.sizes["asset"] > 1:
-        leading = _contributors(first).head(3)
+    if len(contributors := _contributors(first)) > 1:
+        leading = contributors.head(min(3, len(contributors) // 2))
         names = ", ".join(cell(name) for name in leading.index)
-        text += f" {names} make up {leading['share, %'].sum():.0f}% of the shortfall."
+        text += f" {names} make{'s' if len(leading) == 1 else ''} up {leading['share, %'].sum():.0f}% of the shortfall."
     return text
 
 
@@ -109,6 +123,6 @@ def _backtest(result: xr.Dataset, several: bool) -> pd.DataFrame:
     columns = {title: result[name] for title, name in names.items()}
     if several:
         tested = result["asset_uc_pvalue"]
-        columns["assets' hits, %"] = 100 * result["asset_hit_rate"].mean("asset")
-        columns["assets rejected, %"] = 100 * (tested < 0.05).where(tested.notnull()).mean("asset")
+        columns["assets' hits, %"] = (100 * result["asset_hit_rate"].mean("asset")).round(2)
+        columns["assets rejected, %"] = (100 * (tested < 0.05).where(tested.notnull()).mean("asset")).round()
     return pd.DataFrame({title: x.to_series().round(4) for title, x in columns.items()}).rename(index=percent)
