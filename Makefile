@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# In this mode a checkout named stvol does not hide the package from a script in the folder above it.
+EDITABLE := --config-settings editable_mode=compat --editable
 
 .PHONY: demo docs test test-cluster lint
 
@@ -31,19 +33,19 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[tutorial]'
+	$(BIN)/python -m pip install --quiet $(EDITABLE) '.[tutorial]'
 	$(BIN)/python -m compileall -q stvol
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet $(EDITABLE) '.[dev]'
 	$(BIN)/python -m compileall -q stvol
 	touch $@ $(VENV)/installed
 
 $(VENV)/installed-docs: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(BIN)/python -m pip install --quiet $(EDITABLE) '.[docs]'
 	touch $@
 
 $(VENV)/installed-dev-cluster: $(VENV)/installed-dev
-	$(BIN)/python -m pip install --quiet --editable '.[dev,dev-cluster,s3,slurm]'
+	$(BIN)/python -m pip install --quiet $(EDITABLE) '.[dev,dev-cluster,s3,slurm]'
 	touch $@

@@ -12,6 +12,14 @@ from typing import Any
 
 from stvol.errors import StvolError, StvolWarning
 
+NOTICES: list[str] = []  # what this command has said of its input, which its report repeats
+
+
+def notify(message: str) -> None:
+    """Say something that a reader of the command's report should know too."""
+    NOTICES.append(message)
+    say(message)
+
 
 def say(message: object) -> None:
     """Print a notice to standard error."""
@@ -25,10 +33,11 @@ def guarded() -> Iterator[None]:
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, StvolWarning):
-            say(f"Warning: {message}")
+            notify(f"Warning: {message}")
         else:
             show_others(message, category, *where, **more)
 
+    NOTICES.clear()
     warnings.showwarning = show
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # the terminal's encoding may lack a character of a name

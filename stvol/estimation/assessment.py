@@ -77,10 +77,11 @@ def miscalibration(rates: np.ndarray, zeros: np.ndarray, days: np.ndarray, asset
     """Describe the hit rates that are far from 1%, and large shares of zeros. Each array has a value for each asset."""
     rates, zeros, days = np.atleast_1d(rates, zeros, days)
 
-    def shares(values: np.ndarray, chosen: np.ndarray) -> str:
+    def shares(values: np.ndarray, chosen: np.ndarray, least_first: bool = False) -> str:
         if not assets:
             return f"{values[0]:.1%} of days"
-        return listing((f"{values[n]:.1%} of days for {assets[n]}" for n in np.flatnonzero(chosen)), most=3)
+        worst = sorted(np.flatnonzero(chosen), key=lambda n: values[n], reverse=not least_first)
+        return listing((f"{values[n]:.1%} of days for {assets[n]}" for n in worst), most=3)
 
     notes = []
     if (high := rates > _MOST_HITS).any():
@@ -89,9 +90,8 @@ def miscalibration(rates: np.ndarray, zeros: np.ndarray, days: np.ndarray, asset
         from scipy.special import bdtr
 
         if (low := low & (bdtr(np.nan_to_num(rates * days).astype(int), days, LEVEL) < _UNLIKELY / len(rates))).any():
-            notes.append(
-                f"In sample the 1% VaR is exceeded on only {shares(rates, low)}, so the model overstates risk."
-            )
+            rarely = shares(rates, low, least_first=True)
+            notes.append(f"In sample the 1% VaR is exceeded on only {rarely}, so the model overstates risk.")
     if (stale := zeros > _MANY_ZEROS).any():
         notes.append(
             f"The return is exactly zero on {shares(zeros, stale)}, which no continuous distribution describes. "

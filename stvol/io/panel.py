@@ -42,6 +42,12 @@ class Panel:
     def labels(self) -> tuple[str, ...]:
         return tuple(str(asset) for asset in self.assets)
 
+    @property
+    def naming(self) -> dict[str, str]:
+        """The attribute that names a single series, whose results have no asset dimension to do so."""
+        named = self.single and isinstance(self.assets[0], str) and self.assets[0] not in ("series", "returns")
+        return {"series": self.assets[0]} if named else {}
+
     def loaded(self) -> "Panel":
         return replace(self, values=np.asarray(self.values), source=None)
 

@@ -69,6 +69,8 @@ def report(
         heading, facts[:0] = heading.rpartition(": ")[0], [heading.rpartition(": ")[2]]
     elif dated := re.fullmatch(r"(.*), (\d{4}-.* to .*: [a-z ]+)", heading):  # too long for one line
         heading, facts[:0] = dated[1], [dated[2]]
+    if "series" in result.attrs:
+        heading = f"{cell(result.attrs['series'])}: {heading}"
     template = (files("stvol.report") / "page.html").read_text(encoding="utf-8")
     page = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(template)
     text = page.render(
@@ -76,6 +78,7 @@ def report(
         facts=facts,
         caution=caution,
         answer=list({id(part): part for part in answer}.values()),
+        notices=result.attrs.get("notices", ()),
         images=list(_images(result)),
         details=[part for part in rest if not any(part is shown for shown in answer)],
         attrs={

@@ -170,7 +170,7 @@ def _schema(
     if "draw" in (own := estimator.method.coords):
         coords["draw"] = pd.RangeIndex(min(WINDOW_DRAWS, len(own["chain"]) * len(own["draw"])))
         estimated += list(POSTERIOR)
-    schema = ResultSchema("backtest", attrs, coords, registry=VARIABLES)
+    schema = ResultSchema("backtest", attrs, coords, registry=VARIABLES, remarks=panel.naming)
     portfolios.declare(
         schema, [*estimated, *DAYS, *VERDICT], (["asset"] if not portfolios.joint and not panel.single else [])
     )

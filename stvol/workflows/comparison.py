@@ -20,7 +20,7 @@ from stvol.errors import StvolError, check_choice, check_count, listing
 from stvol.io.schema import Arrays, Region, ResultSchema, Shapes
 from stvol.io.variables.comparison import BACKTESTS, FITS, LEAGUE, POSTERIORS
 from stvol.workflows.league import league
-from stvol.workflows.request import fingerprint, model_of
+from stvol.workflows.request import fingerprint, model_of, naming_of
 from stvol.workflows.stored_fits import check_not_overwritten
 
 _CRITERIA = {"bic": 1, "aic": 1, "loglik": -1, "dic": 1, "waic": 1}  # the sign that makes less better
@@ -97,6 +97,7 @@ def _schema(
     coords = {"model": pd.Index(list(named), dtype=object)} | {str(dim): unit.get_index(dim) for dim in unit.dims}
     data = fingerprint(*(sorted(each.attrs.items()) for each in named.values()), *map(list, coords.values()))
     schema = ResultSchema("comparison", {"data": data, "settings": json.dumps(settings)}, coords, registry=registry)
+    schema.remarks |= naming_of(next(iter(named.values())))
     schema.declare(registry, per=list(map(str, unit.dims)))
     return schema
 
@@ -113,6 +114,12 @@ def _rank_fits(fits: dict[str, xr.Dataset], criterion: str | None) -> Job:
             raise StvolError(
                 f"{first} has the likelihood of the {targets[0]}, and {name} that of the {targets[1]}, "
                 "so they cannot be ranked. Compare their back-tests."
+            )
+        if reference["status"].ndim != fit["status"].ndim and reference.sizes.get("asset") == fit.sizes.get("asset"):
+            apart, joint = (first, name) if reference["status"].ndim else (name, first)
+            raise StvolError(
+                f"{apart} has a fit for each {fits[apart]['status'].dims[0]}, and {joint} one for all, so their "
+                "likelihoods cannot be ranked. Compare their back-tests."
             )
         if not _same_data(reference, fit):
             raise StvolError(

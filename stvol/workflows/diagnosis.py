@@ -25,6 +25,7 @@ from stvol.models.base import EstimationError
 from stvol.workflows.adapters import adapter_for
 from stvol.workflows.arguments import ReturnsLike
 from stvol.workflows.fitting import returns_panel
+from stvol.workflows.request import naming_of
 from stvol.workflows.residuals import DEFAULT_LAGS, Residuals, shock_lags
 from stvol.workflows.stored_fits import StoredFits, check_fit, check_not_overwritten, fit_fingerprint, source_of
 
@@ -65,13 +66,14 @@ def diagnose(data: ReturnsLike, lags: int = DEFAULT_LAGS, **execution: Unpack[Ex
         check_not_overwritten(how, data)
         if not isinstance(data, xr.Dataset) or data.attrs.get("kind") in (None, "returns", "simulation"):
             panel = returns_panel(data)
-            return run(
-                _columns(panel, _schema({"data": panel.fingerprint()}, lags, SERIES_TESTS), lags, None, how), how
-            )
+            schema = _schema({"data": panel.fingerprint()}, lags, SERIES_TESTS)
+            schema.remarks |= panel.naming
+            return run(_columns(panel, schema, lags, None, how), how)
         model = check_fit(data, "diagnose")
         adapter = adapter_for(model)
         attrs = {"model": model.to_json(), "data": fit_fingerprint(data)}
         schema = _schema(attrs, lags, (*SERIES_TESTS, *RESIDUAL_TESTS), adapter.joint_tests)
+        schema.remarks |= naming_of(data)
         if adapter.network_residual is None:
             return run(_fits(data, schema, lags, how), how)
         daily = slabs.reduce_days(

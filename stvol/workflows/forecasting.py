@@ -24,7 +24,7 @@ from stvol.workflows.adapters import adapter_for
 from stvol.workflows.arguments import Levels, PortfolioLike
 from stvol.workflows.forecast_engine import DEFAULT_SIMULATIONS, MAX_SIMULATIONS, ForecastSpec
 from stvol.workflows.portfolios import Portfolios
-from stvol.workflows.request import fingerprint
+from stvol.workflows.request import fingerprint, naming_of
 from stvol.workflows.stored_fits import StoredFits, check_fit, check_not_overwritten, fit_fingerprint, source_of
 
 MAX_HORIZON = 10_000
@@ -121,7 +121,7 @@ def forecast(
     coords |= {f"{asset_dim}_other": fit.get_index(asset_dim).to_numpy()} if forecast_spec.covariance else {}
     coords |= {"path": pd.RangeIndex(simulations)} if paths else {}
     attrs = {"model": fit.attrs["model"], "data": data, "seed": seed, "settings": settings}
-    schema = ResultSchema("forecast", attrs, coords, registry=VARIABLES)
+    schema = ResultSchema("forecast", attrs, coords, registry=VARIABLES, remarks=naming_of(fit))
     names = ["mean", "variance", *(["covariance"] if forecast_spec.covariance else []), *(RISKS if levels else ())]
     names += [*(f"{name}_mc_error" for name in names), "regime_prob", "origin", "message", "status"]
     names += ["simulated_returns"] if paths else []

@@ -102,7 +102,7 @@ def select_regimes(
     attrs["settings"] = json.dumps(settings | {"regimes": counts, "starts": estimator.settings.starts})
     coords = {"regimes": pd.Index(counts), "null_regimes": pd.Index(counts[:-1])}
     coords |= {} if panel.single else {"asset": panel.assets}
-    schema = ResultSchema("regime_selection", attrs, coords, registry=VARIABLES)
+    schema = ResultSchema("regime_selection", attrs, coords, registry=VARIABLES, remarks=panel.naming)
     schema.declare(VARIABLES, **per_asset(panel))  # type: ignore[arg-type]
     with connected(Execution.of(execution)) as how:
         splits = [] if panel.single else [{"asset": how.block_length(len(panel.assets), 1)}]

@@ -81,6 +81,7 @@ class Request:
             [name for name in names if self.paths or "time" not in FIT_VARIABLES[name].dims.split()], **where
         )
         drop_unused_coords(schema)
+        schema.remarks |= self.panel.naming
         if self.panel.zone:
             schema.remarks["time_zone"] = self.panel.zone
         if not self.paths:  # so that an update can check that it is given the whole history
@@ -165,6 +166,11 @@ def model_of(result: xr.Dataset) -> Model:
     if not isinstance(result, xr.Dataset) or "model" not in result.attrs:
         raise StvolError("Expected a stvol result, such as stvol.fit or stvol.open_result gives.")
     return Model.from_json(result.attrs["model"])
+
+
+def naming_of(result: xr.Dataset) -> dict[str, str]:
+    """Return the attribute that names a result's series, if it has one, to pass on to a result made from it."""
+    return {"series": result.attrs["series"]} if "series" in result.attrs else {}
 
 
 def check_model(model: Any) -> Model:

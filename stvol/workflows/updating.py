@@ -155,6 +155,8 @@ def _request(fit: xr.Dataset, returns: Any, exog: Any, how: Execution, refit: bo
             panel = merged(old, _after_kept_days(fit, new) if dropped else new, spans_gaps)
             attrs |= {"dropped_earlier": dropped} if dropped else {}
         exog = continued_regressors(fit, exog, old, new, panel) if "exog" in fit else exog
+    if "series" in fit.attrs:
+        panel = replace(panel, assets=pd.Index([fit.attrs["series"]], name="asset"))
     params, found = (None, None) if refit else (fit, inherited(fit))
     weights = fit if "weight" in fit else None
     return Request(model, panel, estimator, how, settings["paths"], params, weights, exog, baskets, attrs, found)

@@ -125,6 +125,7 @@ def test_the_forecast_is_the_quantile_of_the_mixture_over_draws():
     assert fit.waic.item() == pytest.approx(waic)
     assert fit.dic.item() == pytest.approx(-2 * daily.sum(axis=1).mean() + 2 * daily.sum(axis=1).var(ddof=1))
 
+
 @pytest.mark.parametrize("model", [GARCH, MSBEKK(1, structure="scalar")], ids=repr)
 def test_the_pit_is_the_mean_over_draws_also_after_an_update(model):
     table = panel(2, 210) if isinstance(model, MSBEKK) else returns()[:210]

@@ -12,7 +12,9 @@ from matplotlib.dates import num2date
 from matplotlib.figure import Figure
 
 import stvol
+from stvol.estimation.assessment import miscalibration
 from stvol.report.document import Table
+from tests.examples import panel
 from tests.results import KINDS, NAMES, results
 
 
@@ -112,3 +114,38 @@ def test_a_correlation_model_says_how_its_regimes_and_assets_are_numbered():
     returns = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=["oil", "gas"])
     text = stvol.summary(stvol.fit(stvol.MSCCC(2), returns))
     assert "Regimes, least correlated first" in text and "asset 1 is oil, 2 is gas." in text
+
+
+def test_every_report_of_one_series_names_it(tmp_path):
+    model, series = stvol.MSGARCH(1), pd.Series(panel(1)[:, 0], name="Acme")
+    fit = stvol.update(stvol.fit(model, series[:390], store=tmp_path / "fit.zarr"), series[390:])
+    results = [
+        fit,
+        stvol.forecast(fit),
+        stvol.diagnose(fit),
+        stvol.diagnose(series),
+        stvol.backtest(model, series, 350),
+    ]
+    for result in [*results, stvol.compare(fit, stvol.fit(stvol.MSGARCH(1, "gjr"), series))]:
+        assert "<h1>Acme: " in stvol.report(result, tmp_path / "report.html").read_text()
+
+
+def test_a_summary_leads_with_the_tests_that_reject():
+    constant = stvol.MSGARCH(1, mean="zero", fixed={"omega": 0.01, "alpha": 0, "beta": 0})
+    tests = stvol.summary(stvol.diagnose(stvol.fit(constant, panel(1)[:, 0]))).splitlines()[1]
+    assert tests.startswith("Tests that reject the model") and "pit_uniform" in tests and "adf" not in tests
+    coverage = stvol.summary(stvol.backtest(constant, panel(2), 300, 100, levels=0.01)).split("\n\n")[0]
+    assert coverage.endswith("Kupiec's test rejects the 1% VaR for 2 of 2 series.")
+
+
+def test_a_study_is_named_for_the_models_of_its_designs():
+    params, heavy = {"omega": 0.1, "alpha": 0.1, "beta": 0.8}, stvol.MSGARCH(1, dist="t", mean="zero")
+    designs = {"heavy": {"model": heavy, "params": params | {"nu": 5}}}
+    study = stvol.monte_carlo(stvol.MSGARCH(1, mean="zero"), params, 300, replications=2, designs=designs)
+    assert stvol.summary(study).startswith("Monte Carlo of GARCH-t,")
+
+
+def test_a_caution_lists_the_worst_assets_first():
+    rates, names = np.array([0.04, 0.05, 0.06, 0.09, 0.002, 0.0]), tuple("ABCDEF")
+    high, low = miscalibration(rates, np.zeros(6), np.full(6, 10_000), names)
+    assert "9.0% of days for D, 6.0% of days for C" in high and "only 0.0% of days for F, 0.2%" in low

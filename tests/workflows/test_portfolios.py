@@ -113,6 +113,49 @@ def test_risk_is_the_verbs_put_together(prices, returns):
     assert "taken for prices" in found.message.item() and "1.4e+06" in found.message.item()
 
 
+def test_risk_values_each_position_at_its_simple_return(prices, returns):
+    found = stvol.risk(prices, dict(zip(prices, 1e6 * WEIGHTS, strict=True)), horizon=60, levels=0.05)
+    paths = stvol.forecast(stvol.fit(stvol.MSNetworkGARCH(), returns), 60, None, "equal", paths=True).simulated_returns
+    growth = np.exp(paths.sum("horizon").transpose("path", "asset").values / 100)
+    changes = np.sort(100 * (growth - 1) @ WEIGHTS / abs(WEIGHTS).sum())
+    assert_allclose(found.holdings_value_at_risk[-1], changes[499:501].mean(), rtol=1e-5)
+    assert_allclose(found.holdings_expected_shortfall[-1], changes[:500].mean(), rtol=1e-5)
+    assert f"{-changes[:500].mean():.3g}% (about" in stvol.summary(found)
+    unknown = stvol.summary(stvol.risk(returns[-200:], 1e6 * WEIGHTS))
+    assert "units of the returns" in unknown.splitlines()[1] and "about" not in unknown.splitlines()[1]
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_one_holding_of_ingested_prices_loses_what_its_price_moves(prices, side, tmp_path):
+    prices[-200:].to_csv(tmp_path / "prices.csv")
+    stvol.ingest(tmp_path / "prices.csv", tmp_path / "returns.zarr")
+    found = stvol.risk(tmp_path / "returns.zarr", {"AMD": side * 1e5}, horizon=250)
+    expected = side * 100 * np.expm1(side * found.portfolio_value_at_risk / 100)
+    assert_allclose(found.holdings_value_at_risk, expected, rtol=0.01)
+    assert stvol.summary(found).startswith("Risk of AMD")
+
+
+def test_the_verdict_names_a_failure_at_a_further_level():
+    returns = np.random.default_rng(0).standard_normal((900, 2))
+    returns[600:] = np.clip(returns[600:], -0.5, None)  # the back-test has no hits, where 0.3 and 15 are expected
+    verdict = stvol.risk(returns, horizon=1, levels=(0.001, 0.05)).verdict.item()
+    assert verdict.startswith("Passed") and "The 5% VaR fails its test, with 0 hits against 15 expected." in verdict
+
+
+def test_a_networks_regimes_are_numbered_by_their_mean_variance():
+    from skfolio.datasets import load_sp500_dataset
+
+    fit = stvol.fit(stvol.MSNetworkGARCH(), 100 * np.log(load_sp500_dataset().loc["2019":]).diff().dropna())
+    calm, turbulent = (fit.regime_variance / fit.scale**2).mean(["time", "asset"]).values
+    assert calm < turbulent and fit.smoothed_prob.sel(time="2020-03", regime=2).mean() > 0.5
+    assert "do not differ in mean volatility" in stvol.summary(fit)
+
+
+def test_fits_for_each_asset_are_not_ranked_against_one_for_all(returns):
+    with pytest.raises(stvol.StvolError, match="a fit for each asset, and .* one for all"):
+        stvol.compare(stvol.fit(NETWORK, returns), stvol.fit(GARCH, returns))
+
+
 def test_the_command_reads_holdings_and_writes_a_report(prices, tmp_path):
     prices[-320:].to_csv(tmp_path / "prices.csv")
     (tmp_path / "held.csv").write_text("Ticker;Shares;Market value\nAAPL;10;1.500,00\nBAC;5;500,00\n")
@@ -120,7 +163,7 @@ def test_the_command_reads_holdings_and_writes_a_report(prices, tmp_path):
     words = [tmp_path / "prices.csv", "--portfolio", tmp_path / "held.csv", "--report", tmp_path / "risk.html"]
     result = CliRunner().invoke(app, ["risk", *map(str, words), "--out", str(tmp_path / "risk.zarr")])
     assert result.exit_code == 0 and "portfolio of 2 assets" in result.output, result.output
-    assert "chance of losing" in (tmp_path / "risk.html").read_text()
+    assert all(text in (tmp_path / "risk.html").read_text() for text in ("chance of losing", "Read prices.csv"))
     assert stvol.open_result(tmp_path / "risk.zarr").portfolio_weights.values.tolist() == [0.75, 0, 0.25, 0]
 
 

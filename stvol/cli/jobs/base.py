@@ -7,7 +7,7 @@ import xarray as xr
 from pydantic import BaseModel, BeforeValidator, ConfigDict, InstanceOf, model_validator
 
 import stvol
-from stvol.cli.terminal import announce_compilation, interruptible, say
+from stvol.cli.terminal import NOTICES, announce_compilation, interruptible, notify, say
 from stvol.engine.job import ExecutionOptions
 from stvol.errors import StvolError, suggestion
 from stvol.models.base import Model
@@ -73,7 +73,7 @@ class Data(TomlTable):
             if self.path is None:
                 raise StvolError("The job needs data.path, or a [data.simulate] table.")
             returns = stvol.read_returns(**self.options())
-            say(returns.attrs["description"])
+            notify(returns.attrs["description"])
             return returns
         if unused := self.options("simulate"):
             raise StvolError(f"data.{next(iter(unused))} is not used with [data.simulate].")
@@ -91,7 +91,7 @@ class ExogData(Data):
     def load(self, model: Model | None = None, weights: Any = None) -> Any:
         options: dict[str, Any] = {"kind": "levels"} | self.options()
         table = stvol.read_returns(**options)
-        say(table.attrs["description"])
+        notify(table.attrs["description"])
         return table.to_pandas()
 
 
@@ -146,4 +146,5 @@ class JobFile(TomlTable):
         if self.report:
             from stvol.report.html import report
 
-            say(f"Report: {report(result, self.report, overwrite=self.overwrite)}")
+            annotated = result.assign_attrs(notices=list(dict.fromkeys(NOTICES)))
+            say(f"Report: {report(annotated, self.report, overwrite=self.overwrite)}")

@@ -72,7 +72,7 @@ class PooledLikelihood(LikelihoodProblem):
         return {
             "loglik": loglik,
             "transition": self.table.transition(theta),
-            "regime_order_key": sigma.mean(axis=(0, 1)),
+            "regime_order_key": np.sqrt((sigma**2).mean(axis=(0, 1))),
         }
 
     def regime_order_key(self, record: FitRecord) -> np.ndarray:

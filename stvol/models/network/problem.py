@@ -46,7 +46,7 @@ class NetworkProblem(ResampledPanel):
         return cast(FitRecord, joined) | {"loglik": loglik, "transition": self.table.transition(theta)}
 
     def regime_order_key(self, record: FitRecord) -> np.ndarray:
-        return np.nanmean(np.sqrt(record["regime_variance"]) / record["scale"][:, None], axis=(0, 1))
+        return np.nanmean(record["regime_variance"] / record["scale"][:, None] ** 2, axis=(0, 1))
 
     def pit(self, record: FitRecord, returns: np.ndarray) -> np.ndarray:
         return record["pit"] if "pit" in record else self.filter(record["params"])["pit"]

@@ -28,7 +28,7 @@ from stvol.report.plots.canvas import (
     time_axis,
     title,
 )
-from stvol.report.sections.common import first_regime
+from stvol.report.sections.common import first_regime, regimes_like_the_next
 from stvol.workflows.arguments import FilePath
 from stvol.workflows.request import model_of
 
@@ -63,7 +63,8 @@ def regimes(fit: xr.Dataset | FilePath, asset: str | int | None = None, *, figur
     one, name = choose(checked(fit, "fit", "returns", "smoothed_prob"), "asset", asset)
     days = days_with(one, "smoothed_prob", "returns")
     likeliest = days["smoothed_prob"].to_numpy().argmax(axis=1)
-    return _shaded(days["returns"], likeliest, days.sizes["regime"], first_regime(one), name, figure)
+    first = "" if 1 in regimes_like_the_next(one) else first_regime(one)
+    return _shaded(days["returns"], likeliest, days.sizes["regime"], first, name, figure)
 
 
 def simulated_regimes(simulation: xr.Dataset, *, figure: Figure | None = None) -> Figure:

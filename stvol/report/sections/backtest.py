@@ -7,7 +7,7 @@ import xarray as xr
 
 from stvol.report.document import Part
 from stvol.report.sections.common import resume_notice, span, status_counts, troubles
-from stvol.report.sections.coverage import verdicts
+from stvol.report.sections.coverage import rejections, verdicts
 from stvol.workflows.request import model_of
 
 
@@ -24,4 +24,4 @@ def parts(result: xr.Dataset) -> list[Part]:
         lines.append(f"Returns are summed over {horizon} days, and the tests allow for their overlap.")
     if "fallback" in result and result["status"].ndim and (replaced := int((result["fallback"] > 0).sum())):
         lines.append(f"{replaced:,} of {int(result['fallback'].count()):,} forecasts come from a fallback.")
-    return ["\n".join(lines), *resume_notice(result), *verdicts(result), *troubles(result)]
+    return ["\n".join(lines + rejections(result)), *resume_notice(result), *verdicts(result), *troubles(result)]

@@ -11,6 +11,8 @@ from stvol.report.document import Part, Table, cell
 from stvol.workflows.request import model_of
 
 MOST_ROWS = 12
+_SAME_VOLATILITY = 0.05  # the relative difference below which two regimes are not calm and turbulent
+_MOST_CELLS_AVERAGED = 1 << 25
 
 
 def status_counts(result: xr.Dataset) -> str:
@@ -40,6 +42,25 @@ def first_regime(result: xr.Dataset) -> str:
     """Say what makes a regime the first: "calmest", "least correlated", or "" if they keep the order given."""
     model = model_of(result)
     return "least correlated" if hasattr(model, "marginal") else "calmest" if model.calmest_first else ""
+
+
+def mean_volatility(fit: xr.Dataset) -> np.ndarray | None:
+    """Return the root of each regime's mean variance, if the fit has one. A network's is in units of the scales."""
+    if "regime_variance" not in fit or fit["status"].ndim or fit["regime_variance"].size > _MOST_CELLS_AVERAGED:
+        return None
+    variance = fit["regime_variance"]
+    if variance.ndim > 2:
+        if "scale" not in fit:
+            return None
+        variance = variance / fit["scale"] ** 2
+    return np.asarray(np.sqrt(variance.mean([dim for dim in variance.dims if dim != "regime"]).to_numpy()))
+
+
+def regimes_like_the_next(fit: xr.Dataset) -> list[int]:
+    """Return the regimes, counted from 1, whose mean volatility hardly differs from that of the next."""
+    if (volatility := mean_volatility(fit)) is None:
+        return []
+    return [int(k) + 1 for k in np.flatnonzero(np.abs(np.diff(np.log(volatility))) < _SAME_VOLATILITY)]
 
 
 def troubles(result: xr.Dataset) -> list[Part]:

@@ -1,5 +1,6 @@
 """Tests of a value at risk, whether from a back-test or anyone's own."""
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -10,6 +11,7 @@ from stvol.workflows.request import model_of
 
 _TESTS = {"uc": "Kupiec", "ind": "independence", "cc": "cond. coverage", "dq": "dyn. quantile", "es": "shortfall"}
 _MOST_POSITIONS_IN_FULL = 4
+_BASEL = "the Basel zone is that of the last 250 days"
 
 
 def parts(result: xr.Dataset) -> list[Part]:
@@ -22,6 +24,17 @@ def parts(result: xr.Dataset) -> list[Part]:
     return [lead, *verdicts(result.assign_coords(level=result.attrs["level"])), *notes]
 
 
+def rejections(result: xr.Dataset) -> list[str]:
+    """Return a line on the levels at which the hit rate is wrong, since a status says only that it was computed."""
+    found = []
+    for level in np.ravel(result["level"]):
+        pvalues = np.ravel(result["uc_pvalue"].sel(level=level) if "level" in result.dims else result["uc_pvalue"])
+        if count := int((pvalues < 0.05).sum()):
+            among = f" for {count:,} of {np.isfinite(pvalues).sum():,} series" if pvalues.size > 1 else ""
+            found.append(f"the {percent(level)} VaR{among}")
+    return [f"Kupiec's test rejects {', and '.join(found)}."] if found else []
+
+
 def verdicts(result: xr.Dataset) -> list[Part]:
     tests = result[[name for name in COVERAGE if name in result]].compute()
     tests = tests if "level" in tests.dims else tests.expand_dims("level")
@@ -30,12 +43,16 @@ def verdicts(result: xr.Dataset) -> list[Part]:
     frame = rows(columns | pvalues | {"Basel zone": tests["traffic_light"]}).dropna(subset="hits")
     frame = frame.rename(index=percent, level="level" if frame.index.nlevels > 1 else None)
     if len(frame) <= _MOST_POSITIONS_IN_FULL * tests.sizes["level"]:
-        return [Table("Hits, and the p-value of each test", frame)] if len(frame) else []
+        return [Table(f"Hits, and the p-value of each test; {_BASEL}", frame)] if len(frame) else []
     levels = frame.groupby(level="level", sort=False)
     overall = pd.DataFrame({"hit rate": levels["hits"].sum() / levels["days"].sum()})
     overall = overall.join(levels[list(pvalues)].agg(lambda p: (p.dropna() < 0.05).mean()))
     overall["red zone"] = levels["Basel zone"].agg(lambda zones: (zones == "red").mean())
     return [
         Table("Pooled hit rate, and the share of series that each test rejects at 5%", overall),
-        Table("Worst conditional coverage first; p-values", frame.sort_values("cond. coverage"), MOST_ROWS // 2),
+        Table(
+            f"Worst conditional coverage first, with p-values; {_BASEL}",
+            frame.sort_values("cond. coverage"),
+            MOST_ROWS // 2,
+        ),
     ]

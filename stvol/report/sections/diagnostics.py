@@ -23,13 +23,17 @@ NULLS = {
     "portmanteau_squares": "none in the squares",
     "moran": "no spatial dependence",
 }
+_NOT_OF_THE_MODEL = [
+    "jarque_bera",
+    "adf",
+]  # the residuals of a good model may be far from normal, and have no unit root
 
 
 def parts(result: xr.Dataset) -> list[Part]:
     result = result.compute()
     subject = f"the standardised residuals of {model_of(result).label}" if "model" in result.attrs else "the returns"
     many = result["status"].ndim
-    found: list[Part] = [f"Diagnostics of {subject}: {status_counts(result)}"]
+    found: list[Part] = [f"Diagnostics of {subject}: {status_counts(result)}{_rejections(result)}"]
     found += resume_notice(result)
     found += [Table("Tests", _tests(result["statistic"], result["pvalue"]))]
     if "bds_stat" in result:
@@ -56,3 +60,16 @@ def _tests(statistic: xr.DataArray, pvalue: xr.DataArray) -> pd.DataFrame:
         columns["share rejected at 5%"] = (pvalue < 0.05).sum(others) / pvalue.count(others).where(lambda n: n > 0)
     frame = rows(columns).dropna(how="all").rename_axis("test")
     return frame.assign(**{"null hypothesis": frame.index.map(NULLS)})
+
+
+def _rejections(result: xr.Dataset) -> str:
+    """Return a line on the tests that speak against a model, since its status says only that they were computed."""
+    if "model" not in result.attrs:
+        return ""
+    pvalues = [result[name] for name in ("pvalue", "joint_pvalue") if name in result]
+    shares = pd.concat([(p < 0.05).where(p.notnull()).mean(p.dims[:-1]).to_series() for p in pvalues]).dropna()
+    shares = shares.drop(_NOT_OF_THE_MODEL, errors="ignore")
+    if shares.empty:
+        return ""
+    most = ", jointly or for most series" if result["pvalue"].ndim > 1 else ""
+    return f"\nTests that reject the model at 5%{most}: {', '.join(shares.index[shares > 0.5]) or 'none'}"

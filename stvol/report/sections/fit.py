@@ -9,11 +9,20 @@ import xarray as xr
 
 from stvol.core.markov import stationary
 from stvol.report.document import Part, Table, cell
-from stvol.report.sections.common import first_regime, resume_notice, shortened, span, spread, status_counts, troubles
+from stvol.report.sections.common import (
+    first_regime,
+    mean_volatility,
+    regimes_like_the_next,
+    resume_notice,
+    shortened,
+    span,
+    spread,
+    status_counts,
+    troubles,
+)
 from stvol.workflows.request import model_of
 
 _MOST_PARAMETERS = 80
-_SAME_VOLATILITY = 0.05  # the relative difference below which two regimes are not calm and turbulent
 
 
 def parts(result: xr.Dataset) -> list[Part]:
@@ -98,8 +107,8 @@ def _regimes(result: xr.Dataset) -> pd.DataFrame:
     transition = result["transition"].to_numpy()
     with np.errstate(divide="ignore"):
         table = {"long-run share": stationary(transition), "mean duration": 1 / (1 - transition.diagonal())}
-    if "regime_variance" in result and result["regime_variance"].ndim == 2:
-        table["mean volatility"] = np.sqrt(result["regime_variance"].mean("time").to_numpy())
+    if (volatility := mean_volatility(result)) is not None:
+        table["mean volatility"] = volatility
     return pd.DataFrame(table, index=result.indexes["regime"])
 
 
@@ -127,10 +136,8 @@ def _need_for_regimes(result: xr.Dataset) -> list[Part]:
             notes.append(
                 "That comparison favours one regime, whose BIC is at the maximum of the likelihood, without priors."
             )
-    if result.sizes["regime"] > 1 and not result["status"].ndim and "mean volatility" in (table := _regimes(result)):
-        volatility = table["mean volatility"].to_numpy()
-        for k in np.flatnonzero(np.abs(np.diff(np.log(volatility))) < _SAME_VOLATILITY):
-            notes.append(f"Regimes {k + 1} and {k + 2} do not differ in mean volatility; fewer regimes may do as well.")
+    for k in regimes_like_the_next(result):
+        notes.append(f"Regimes {k} and {k + 1} do not differ in mean volatility; fewer regimes may do as well.")
     return notes
 
 

@@ -1,12 +1,15 @@
 """A Monte Carlo study: how many fits count, and how each estimator did."""
 
+import json
+
 import xarray as xr
 
+from stvol.errors import listing
 from stvol.io.variables.monte_carlo import COUNTS
+from stvol.models.base import Model
 from stvol.report.document import Part, Table, cell
 from stvol.report.sections.common import rows
 from stvol.report.study_table import paper_table
-from stvol.workflows.request import model_of
 from stvol.workflows.study.summaries import up_to_date
 
 _COLUMNS = ("truth", "mean", "bias", "std", "rmse", "median_abs_error", "mean_std_error", "coverage", "rejection_rate")
@@ -18,7 +21,7 @@ def parts(result: xr.Dataset) -> list[Part]:
     size = study.sizes.get("replication", 1)
     counts["pending"] = study["ok_count"].size * size - sum(counts.values())
     lines = [
-        f"Monte Carlo of {model_of(study).label}, {size:,} replications"
+        f"Monte Carlo of {_simulated_models(study)}, {size:,} replications"
         + (f" of {study.sizes.get('design', 1):,} designs" if "design" in study.dims else "")
         + f" with seed {study.attrs['seed']}: "
         + ", ".join(f"{count:,} {name}" for name, count in counts.items())
@@ -39,3 +42,10 @@ def parts(result: xr.Dataset) -> list[Part]:
     if counts["failed"] + counts["not converged"] and "estimator" in study.dims:
         found.append(Table("Fits", rows({cell(name.replace("_", " ")): study[name] for name in COUNTS})))
     return found
+
+
+def _simulated_models(study: xr.Dataset) -> str:
+    """A design may replace the study's model."""
+    designs = json.loads(study.attrs["designs"])
+    shown = study["design"].to_numpy().ravel() if "design" in study.coords else designs
+    return listing(dict.fromkeys(Model.from_dict(designs[name]["model"]).label for name in shown), most=3)

@@ -19,7 +19,7 @@ def parts(result: xr.Dataset) -> list[Part]:
     )
     source = "its neighbours" if "weight" in result else "the whole panel"
     return [
-        f"{len(frame):,} assets share these parameters. mu and omega are in units of each asset's scale, and spillover "
-        f"is the effect of falls in {source}.",
+        f"{len(frame):,} assets share these parameters. mu, omega and the regimes' mean volatility are in units of "
+        f"each asset's scale, and spillover is the effect of falls in {source}.",
         shortened("Most volatile on the next day", frame.sort_values("volatility", ascending=False), 5),
     ]
