@@ -32,7 +32,8 @@ def parts(result: xr.Dataset) -> list[Part]:
         f"Why: {_why(first)}",
         f"Trust: {first['verdict'].item().replace(': ', ', as ', 1)}",
     ]
-    found: list[Part] = ["\n".join(lines), Table("Value at risk and expected shortfall, as returns", _measures(result))]
+    title = f"Value at risk and expected shortfall, as {'percent log ' if result.attrs['unit'] else ''}returns"
+    found: list[Part] = ["\n".join(lines), Table(title, _measures(result))]
     if several:
         title = f"Largest contributors to the one-day {percent(first['level'].item())} expected shortfall"
         found.append(Table(title, _contributors(first), _MOST_CONTRIBUTORS))
