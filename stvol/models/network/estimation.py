@@ -20,6 +20,9 @@ from stvol.models.univariate.starts import unit_starts
 _SUBSAMPLE = 32  # assets
 _SECOND_SUBSAMPLE, _LARGE = 256, 1000  # a large panel drops the rival optima on a second subsample, which is cheaper
 _STARTS_PER_REGIME = 8
+_MOST_STARTS_FACTOR = 8  # for a panel of few assets
+_AS_LIKELY = 2.0  # a rival optimum whose log-likelihood is this close cannot be told from the best
+_OTHER_FORECAST = 1.25  # a ratio of two volatilities that matters
 _RETURNS_AT_FULL_PRECISION = 100_000
 _CELLS_PER_PARAMETER = 10
 _FEWEST_DAYS = 30
@@ -112,7 +115,7 @@ def estimate(
             f"The sample is too short: {panel.days} days and {panel.nobs} returns, and this model needs at least "
             f"{_FEWEST_DAYS} and {needed}."
         )
-    subsample, starts = panel.subsample(_SUBSAMPLE), max(_STARTS_PER_REGIME * (spec.table.regimes - 1), 4)
+    subsample, starts = panel.subsample(_SUBSAMPLE), _start_count(spec.table.regimes, len(panel.scales))
     small, large = len(panel.scales) <= _SUBSAMPLE, len(panel.scales) > _LARGE
     stages = [whole_likelihood(spec, panel, subsample[0], starts if small else 0)]
     if not small and warm is None and spec.table.free_count:
@@ -126,13 +129,38 @@ def estimate(
         for pilot, following in pairwise(stages):
             found = estimator.argmax(pilot if warm is None else refining(pilot), warm).warm
             warm = _scaled_up(estimator.with_hessians(refining(pilot), found), following.nobs / pilot.nobs)
+        cold = warm is None
         record, warm = estimator.solve(refining(stages[-1]), warm)
+        notes = _rival_forecasts(stages[-1], subsample, warm) if cold else []
     finally:
         for problem in stages:
             problem.callback.check()
     if "influence" in record:
         record |= _with_estimated_scales(spec, panel, record, estimator)
-    return Estimate(with_cautions(record, *_regimes_of_zeros(spec, subsample, record["params"])), warm)
+    return Estimate(with_cautions(record, *notes, *_regimes_of_zeros(spec, subsample, record["params"])), warm)
+
+
+def _start_count(regimes: int, assets: int) -> int:
+    """The likelihood of few assets has more local optima, and each start costs less."""
+    return max(_STARTS_PER_REGIME * (regimes - 1) * min(max(_SUBSAMPLE // assets, 1), _MOST_STARTS_FACTOR), 4)
+
+
+def _rival_forecasts(problem: PooledLikelihood, examples: list[AssetBlock], optima: WarmStart) -> list[str]:
+    """Say so if another local optimum fits about as well as the best, but forecasts another volatility."""
+
+    def volatility(theta: np.ndarray) -> np.ndarray:
+        filters = [filter_block(block, problem.spec, theta) for block in examples]
+        return np.sqrt(np.concatenate([(each.predicted[-1] * each.sigma[-1] ** 2).sum(axis=-1) for each in filters]))
+
+    least = problem.objective(optima.theta)[0] - _AS_LIKELY
+    rivals = [theta for theta, _ in optima.rivals if problem.objective(theta)[0] > least]
+    ratios = np.ravel([volatility(theta) / volatility(optima.theta) for theta in rivals])
+    if not (gaps := np.nan_to_num(np.abs(np.log(ratios)))).size or gaps.max() < np.log(_OTHER_FORECAST):
+        return []
+    return [
+        f"Other estimates fit about as well, and put an asset's next volatility at {ratios[gaps.argmax()]:.2g} times "
+        "this one, so the forecast is uncertain. More assets or days would settle it."
+    ]
 
 
 def _regimes_of_zeros(spec: UnivariateSpec, examples: list[AssetBlock], theta: np.ndarray) -> list[str]:

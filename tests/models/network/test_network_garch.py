@@ -176,3 +176,14 @@ def test_a_regime_that_holds_the_zero_returns_is_pointed_out():
     assert "describes returns of exactly zero" not in stvol.fit(model, returns, starts=2).message.item()
     stale = stvol.fit(model, np.where(rng.random(returns.shape) < 0.2, 0.0, returns), starts=2)
     assert "Regime 1 mostly describes returns of exactly zero" in stale.caution.item()
+
+
+def test_few_assets_get_more_starts_and_a_caution_on_rival_optima():
+    from skfolio.datasets import load_sp500_dataset
+
+    returns = 100 * np.log(load_sp500_dataset()).diff()
+    short, long = returns.loc[:"2015-08-28"].iloc[-290:, 9:15], returns.iloc[-1000:]
+    fit = stvol.fit(MSNetworkGARCH(), short.iloc[:, :3])
+    assert fit.loglik > stvol.fit(MSNetworkGARCH(), short.iloc[:, :3], starts=8).loglik + 1
+    assert "Other estimates fit about as well" in stvol.fit(MSNetworkGARCH(), short.iloc[:, 3:]).caution.item()
+    assert stvol.fit(MSNetworkGARCH(), long).caution == ""
