@@ -1,5 +1,6 @@
 """The package's error and warning classes, and helpers that word their messages."""
 
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -43,6 +44,11 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     """Names joined by commas, cut short after `most`."""
     texts = [str(name) for name in names]
     return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def sentences(text: str) -> list[str]:
+    """Split a message into its sentences."""
+    return re.split(r"(?<=\.) (?=[A-Z\d])", text) if text else []
 
 
 def check_choice(option: str, value: object, known: Iterable[str]) -> None:

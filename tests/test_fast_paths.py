@@ -62,3 +62,10 @@ def test_a_partly_covered_chunk_is_left_to_zarr():
     assert [chunk.key for chunk in whole_chunks("x", array, (slice(4, 10),), (6,))] == ["x/c/1", "x/c/2"]
     assert whole_chunks("x", array, (slice(2, 8),), (6,)) is None
     assert whole_chunks("x", array, (slice(4, 9),), (5,)) is None
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_the_fused_likelihood_stays_in_range(scale):
+    returns = stvol.simulate(GARCH, PARAMS, 300).returns.values
+    plain, scaled = (stvol.fit(GARCH, each, errors="none") for each in (returns, scale * returns))
+    assert scaled.loglik + 300 * np.log(scale) == pytest.approx(plain.loglik.item(), abs=1e-5)

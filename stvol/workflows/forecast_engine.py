@@ -22,6 +22,7 @@ MAX_SIMULATIONS = 100_000_000
 _LARGEST_ERROR = 0.2  # of a simulated figure; if one path made up all of it, this would be 1
 _MOST_VOLATILITY = 2.0  # in multiples of the largest return in the sample
 _MOST_GROWTH = 3.0
+_FEWEST_TAIL_DAYS = 5
 
 _TAIL_CELLS = 1 << 22  # draws kept for a group of positions
 _MOST_TAIL_CELLS = 1 << 24  # and for a single one
@@ -101,6 +102,18 @@ class ForecastSpec:
         ) > _MOST_GROWTH:
             notes.append(f"The forecast volatility grows to {growth:.3g} times both tomorrow's and the sample's.")
         return notes
+
+    def resampling_caution(self, problem: Problem, theta: np.ndarray) -> str:
+        """Say so if a portfolio's risk comes from past days, of which too few lie in the tail."""
+        weights = self.portfolios.weights if self.levels else None
+        if weights is None or (draws := problem.historical_returns(theta, weights)) is None:
+            return ""
+        if len(draws) * min(self.levels) >= _FEWEST_TAIL_DAYS:
+            return ""
+        return (
+            f"The portfolio's figures at {100 * min(self.levels):g}% rest on the very worst of {len(draws):,} past "
+            "days. The next day's cannot exceed the worst of those, so they may understate the risk."
+        )
 
     def simulate_paths(self, problem: Problem, theta: np.ndarray) -> Iterator[SimulatedPaths]:
         """Every sample draws from the same stream, so that an asset's forecast is the same in any panel."""

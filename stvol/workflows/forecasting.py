@@ -171,6 +171,7 @@ class _Forecast:
         notes += ["The portfolio's risk is that at each asset's posterior mean."] * (self.combined and "draws" in fit)
         notes += [problem.forecast_caution(theta, self.forecast_spec.horizon)]
         notes += self.forecast_spec.cautions(record, sample.returns)
+        notes += [self.forecast_spec.resampling_caution(problem, theta)]
         notes += ["Its shocks are drawn from the standardised residuals."] if self.forecast_spec.resampled else []
         facts = {
             "status": "ok",

@@ -15,7 +15,7 @@ from stvol.core.streams import stream
 from stvol.engine.cluster import connected
 from stvol.engine.job import Computed, Execution, ExecutionOptions, Job
 from stvol.engine.run import run
-from stvol.errors import StvolError, check_count
+from stvol.errors import StvolError, check_count, sentences
 from stvol.estimation.methods import MethodLike
 from stvol.io.holdings import read_holdings
 from stvol.io.panel import Panel, as_panel, looks_like_prices
@@ -58,7 +58,7 @@ def risk(
     """Measure the risk of each asset and of a portfolio, with no choice of model, and test that measure.
 
     A panel gets `stvol.MSNetworkGARCH`. One series gets a two-regime threshold GARCH with skewed t innovations, by
-    MCMC. Each is estimated on the last 1,000 days, and back-tested on the last 500, or as many as there are.
+    MCMC. Each is estimated on the last 1,000 days, and back-tested on the last 500 at the most.
 
     Parameters
     ----------
@@ -109,9 +109,8 @@ def risk(
         schema.declare(VARIABLES)
         arrays = schema.shapes().blank({})
         facts = {"portfolio_weights": weights, "last_return": panel.values[-1], "status": "ok"}
-        schema.shapes().put(
-            arrays, found | tested | facts | {"message": " ".join(dict.fromkeys(filter(None, notes)))}, {}
-        )
+        message = " ".join(dict.fromkeys(sentence for note in notes for sentence in sentences(note)))
+        schema.shapes().put(arrays, found | tested | facts | {"message": message}, {})
         return run(Job(schema, Computed(arrays), reads=panel.source), how)
 
 
@@ -119,7 +118,7 @@ def _returns(data: ReturnsLike) -> tuple[Panel, list[str], bool]:
     """Return the latest days that are needed as returns, a note on any conversion, and whether they are in percent."""
     data = read_returns(data) if isinstance(data, str | os.PathLike) else data
     whole, notes = as_panel(data), []
-    from_prices = PERCENT_LOG_RETURNS in str(getattr(data, "attrs", {}).get("description"))
+    from_prices = isinstance(data, xr.DataArray) and data.encoding.get("unit") == PERCENT_LOG_RETURNS
     panel = replace(_last(whole, WINDOW + _TEST_DAYS + 1).loaded(), single=len(whole.assets) == 1, source=whole.source)
     if (prices := looks_like_prices(panel.values)).any():
         if not (panel.values[~np.isnan(panel.values)] > 0).all():
@@ -168,7 +167,7 @@ class _Measure:
         log_returns: bool,
     ) -> None:
         if len(weights) == 1 and weights[0] < 0:
-            raise StvolError("For a short position in one series, pass the negative of its returns.")
+            raise StvolError("For a short position, give at least two series, or the negative of the returns.")
         self._model, self._weights, self._levels, self._seed, self._where = model, weights, levels, seed, where
         self._method: MethodLike = "mcmc" if model is SERIES_MODEL else "ml"
         self._log_returns, self._simulations = log_returns, max(DEFAULT_SIMULATIONS, int(np.ceil(20 / min(levels))))
@@ -180,7 +179,7 @@ class _Measure:
         shorter = replace(panel, values=panel.values[:-1], time=panel.time[:-1])
         yesterday = evaluate(self._model, shorter, today, **self._where)
         before = self._forecast(yesterday.assign(draws=today["draws"]) if "draws" in today else yesterday, [1], [])
-        found = self._forecast(today, horizons, notes)
+        found = self._forecast(today, horizons, notes) | {"caution": today["caution"].item()}
         previous = ("value_at_risk", "portfolio_value_at_risk", "holdings_value_at_risk", "component_es")
         return found | {f"previous_{name}": before[name][0] for name in previous if name in before}
 
@@ -250,9 +249,9 @@ def _other_levels(tests: xr.Dataset) -> str:
     """Name the further levels at which a test rejects."""
     others = (tests.isel(level=n) for n in range(1, tests.sizes["level"]))
     return "".join(
-        f" The {100 * float(test['level']):g}% VaR fails its test, with {int(test['hits'])} hits against "
+        f" The {100 * float(test['level']):g}% VaR fails its test, with a count of {int(test['hits'])} against "
         f"{float(test['level'] * test['nobs']):.3g} expected"
-        + ("." if test["uc_pvalue"] < _SIGNIFICANCE else ", which came on days in a row.")
+        + ("." if test["uc_pvalue"] < _SIGNIFICANCE else ", because its hits came on days in a row.")
         for test in others
         if test["uc_pvalue"] < _SIGNIFICANCE or test["ind_pvalue"] < _SIGNIFICANCE
     )

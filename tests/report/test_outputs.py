@@ -135,7 +135,7 @@ def test_a_summary_leads_with_the_tests_that_reject():
     tests = stvol.summary(stvol.diagnose(stvol.fit(constant, panel(1)[:, 0]))).splitlines()[1]
     assert tests.startswith("Tests that reject the model") and "pit_uniform" in tests and "adf" not in tests
     coverage = stvol.summary(stvol.backtest(constant, panel(2), 300, 100, levels=0.01)).split("\n\n")[0]
-    assert coverage.endswith("Kupiec's test rejects the 1% VaR for 2 of 2 series.")
+    assert coverage.endswith("Kupiec's test finds too many hits at 1% for 2 of 2 series.")
 
 
 def test_a_study_is_named_for_the_models_of_its_designs():
@@ -143,6 +143,7 @@ def test_a_study_is_named_for_the_models_of_its_designs():
     designs = {"heavy": {"model": heavy, "params": params | {"nu": 5}}}
     study = stvol.monte_carlo(stvol.MSGARCH(1, mean="zero"), params, 300, replications=2, designs=designs)
     assert stvol.summary(study).startswith("Monte Carlo of GARCH-t,")
+    assert stvol.summary(study.assign_coords(design=["renamed"])).startswith("Monte Carlo of GARCH-t,")
 
 
 def test_a_caution_lists_the_worst_assets_first():

@@ -132,14 +132,40 @@ def test_one_holding_of_ingested_prices_loses_what_its_price_moves(prices, side,
     found = stvol.risk(tmp_path / "returns.zarr", {"AMD": side * 1e5}, horizon=250)
     expected = side * 100 * np.expm1(side * found.portfolio_value_at_risk / 100)
     assert_allclose(found.holdings_value_at_risk, expected, rtol=0.01)
-    assert stvol.summary(found).startswith("Risk of AMD")
+    assert stvol.summary(found).startswith("Risk of AMD" if side > 0 else "Risk of a short position in AMD")
+
+
+def test_risk_leads_with_a_caution_and_says_once_that_the_tail_has_few_days(prices):
+    gapped = prices[-200:].copy()
+    gapped.iloc[50:80, 0] = np.nan
+    text = stvol.summary(stvol.risk(gapped, horizon=1))
+    assert text.splitlines()[4].startswith("Caution: ") and text.count("a gap of over 10 days") == 1
+    assert text.count("worst of 199 past days") == 1
+
+
+def test_returns_keep_their_unit_through_a_selection_but_not_through_arithmetic(prices, tmp_path):
+    prices[-200:].to_csv(tmp_path / "prices.csv")
+    read = stvol.read_returns(tmp_path / "prices.csv").sel(asset=["AAPL", "AMD"])
+    assert [stvol.risk(each, horizon=1).attrs["unit"] for each in (read, read / 100, -read)] == ["%", "", ""]
+
+
+def test_selections_of_risk_have_a_summary(prices):
+    found = stvol.risk(prices[-320:], {"AAPL": 1, "AMD": 1})
+    assert "There is a 5% chance" in stvol.summary(found.sel(level=0.05))
+    assert "Over 10 days" not in stvol.summary(found.sel(horizon=1))
+    for assets in ("AAPL", ["AAPL", "BAC"], ["BAC", "BBY"]):
+        assert "not in this selection" in stvol.summary(found.sel(asset=assets))
+    with pytest.raises(stvol.StvolError, match="horizon 1"):
+        stvol.summary(found.sel(horizon=[10]))
 
 
 def test_the_verdict_names_a_failure_at_a_further_level():
     returns = np.random.default_rng(0).standard_normal((900, 2))
     returns[600:] = np.clip(returns[600:], -0.5, None)  # the back-test has no hits, where 0.3 and 15 are expected
     verdict = stvol.risk(returns, horizon=1, levels=(0.001, 0.05)).verdict.item()
-    assert verdict.startswith("Passed") and "The 5% VaR fails its test, with 0 hits against 15 expected." in verdict
+    assert (
+        verdict.startswith("Passed") and "The 5% VaR fails its test, with a count of 0 against 15 expected." in verdict
+    )
 
 
 def test_a_networks_regimes_are_numbered_by_their_mean_variance():

@@ -140,11 +140,13 @@ class JobFile(TomlTable):
         return None if self.out is None else f"{self.out.rstrip('/')}/{part}.zarr"
 
     def present(self, result: xr.Dataset) -> None:
-        print(stvol.summary(result))
-        if self.out:
-            say(f"Stored in {self.out}")
-        if self.report:
-            from stvol.report.html import report
+        try:
+            print(stvol.summary(result))
+        finally:  # whoever reads the summary through a pipe may have closed it
+            if self.out:
+                say(f"Stored in {self.out}")
+            if self.report:
+                from stvol.report.html import report
 
-            annotated = result.assign_attrs(notices=list(dict.fromkeys(NOTICES)))
-            say(f"Report: {report(annotated, self.report, overwrite=self.overwrite)}")
+                annotated = result.assign_attrs(notices=list(dict.fromkeys(NOTICES)))
+                say(f"Report: {report(annotated, self.report, overwrite=self.overwrite)}")

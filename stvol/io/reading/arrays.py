@@ -44,7 +44,7 @@ def read_arrays(store: Store, kind: str, name: str, options: Options) -> Source:
     if not ours and (unread := [key for key in dataset.data_vars if key != field and key not in panel.labels]):
         notes.append(f"left out {listing(unread, 20)}")
     if ours and PERCENT_LOG_RETURNS in str(dataset.attrs.get("description")):
-        notes.append(f"ingested from prices {PERCENT_LOG_RETURNS}")
+        notes.append(f"ingested from prices as {PERCENT_LOG_RETURNS}")
     columns = options.positions(panel.labels, name) if options.assets else slice(None)
     values = panel.values[:, columns]
     hint = "prices" if field_of(field) in PRICES else "returns" if field_of(field) == "return" else None

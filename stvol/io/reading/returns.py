@@ -103,6 +103,8 @@ def read_returns(
     returns = xr.DataArray(
         values, {"time": reading.time, "asset": source.assets}, name="returns", attrs=reading.attrs()
     )
+    if PERCENT_LOG_RETURNS in returns.attrs["description"]:
+        returns.encoding["unit"] = PERCENT_LOG_RETURNS  # unlike an attribute, it does not outlive arithmetic
     if source.lazy is not None:
         returns.encoding["source"] = source.url
     return returns
@@ -163,7 +165,7 @@ class Reading:
         dated = isinstance(time, pd.DatetimeIndex)
         days = " to ".join(map(day_text, time[[0, -1]])) if dated else "without dates"
         column = f" ({listing(source.fields, 3)})" if source.fields not in ([], [self.kind]) else ""
-        what = {"prices": f"prices{column} {PERCENT_LOG_RETURNS}", "levels": f"numbers{column} as they stand"}
+        what = {"prices": f"prices{column} as {PERCENT_LOG_RETURNS}", "levels": f"numbers{column} as they stand"}
         units = "in their own units"
         if self._sizes:
             units = (

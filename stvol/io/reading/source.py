@@ -11,7 +11,7 @@ from stvol.errors import StvolError, check_choice, suggestion
 from stvol.io.time.style import DateStyle
 
 KINDS = ("auto", "prices", "returns", "levels")
-PERCENT_LOG_RETURNS = "as percent log returns"  # how a description says that prices were converted
+PERCENT_LOG_RETURNS = "percent log returns"  # the unit of what is made from prices
 _BLOCK_CELLS = 1 << 20
 _CHUNKS_IN_A_BLOCK = 4
 

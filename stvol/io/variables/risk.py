@@ -30,5 +30,6 @@ VARIABLES = {
     "verdict": text("", "what the back-test says of the figures, in plain words"),
     "origin": text("", "the last day that the forecast knows of"),
     "message": text("", "what else to know about the figures"),
+    "caution": text("", "the part of the message that is the fit's own doubt about its risk figures", optional=True),
     "status": text("", "ok or pending", PENDING),
 }

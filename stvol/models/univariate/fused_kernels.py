@@ -172,7 +172,7 @@ def forward(recursion: Recursion, regimes: int) -> stage:
                     continue
                 if regimes == 1:
                     top, total = densities[t], total * inv_sigmas[t]
-                    if t & 3 == 0:  # four days cannot take a product of 1 / sigma out of range
+                    if t & 1 == 0:  # the product of two days' 1 / sigma is in range wherever the variances are
                         total, halvings = total * normalizer(total), halvings + exponent(total)
                 else:
                     # The factor that keeps `total` in range lags by a day, so that the filter need not wait for it.

@@ -49,10 +49,10 @@ def mean_volatility(fit: xr.Dataset) -> np.ndarray | None:
     if "regime_variance" not in fit or fit["status"].ndim or fit["regime_variance"].size > _MOST_CELLS_AVERAGED:
         return None
     variance = fit["regime_variance"]
-    if variance.ndim > 2:
-        if "scale" not in fit:
-            return None
+    if "scale" in fit:
         variance = variance / fit["scale"] ** 2
+    elif variance.ndim > 2:
+        return None
     return np.asarray(np.sqrt(variance.mean([dim for dim in variance.dims if dim != "regime"]).to_numpy()))
 
 

@@ -11,7 +11,7 @@ from stvol.workflows.request import model_of
 
 _TESTS = {"uc": "Kupiec", "ind": "independence", "cc": "cond. coverage", "dq": "dyn. quantile", "es": "shortfall"}
 _MOST_POSITIONS_IN_FULL = 4
-_BASEL = "the Basel zone is that of the last 250 days"
+_BASEL = "the Basel zone counts up to the last 250 days"
 
 
 def parts(result: xr.Dataset) -> list[Part]:
@@ -26,13 +26,14 @@ def parts(result: xr.Dataset) -> list[Part]:
 
 def rejections(result: xr.Dataset) -> list[str]:
     """Return a line on the levels at which the hit rate is wrong, since a status says only that it was computed."""
-    found = []
+    tests, found = result[["uc_pvalue", "hit_rate"]].compute(), []
     for level in np.ravel(result["level"]):
-        pvalues = np.ravel(result["uc_pvalue"].sel(level=level) if "level" in result.dims else result["uc_pvalue"])
-        if count := int((pvalues < 0.05).sum()):
-            among = f" for {count:,} of {np.isfinite(pvalues).sum():,} series" if pvalues.size > 1 else ""
-            found.append(f"the {percent(level)} VaR{among}")
-    return [f"Kupiec's test rejects {', and '.join(found)}."] if found else []
+        own = tests.sel(level=level) if "level" in tests.dims else tests
+        for amount, side in (("many", own["hit_rate"] > level), ("few", own["hit_rate"] < level)):
+            if count := int((side & (own["uc_pvalue"] < 0.05)).sum()):
+                among = f" for {count:,} of {int(own['uc_pvalue'].count()):,} series" if side.size > 1 else ""
+                found.append(f"too {amount} hits at {percent(level)}{among}")
+    return [f"Kupiec's test finds {'; '.join(found)}."] if found else []
 
 
 def verdicts(result: xr.Dataset) -> list[Part]:

@@ -66,10 +66,14 @@ def _rejections(result: xr.Dataset) -> str:
     """Return a line on the tests that speak against a model, since its status says only that they were computed."""
     if "model" not in result.attrs:
         return ""
-    pvalues = [result[name] for name in ("pvalue", "joint_pvalue") if name in result]
-    shares = pd.concat([(p < 0.05).where(p.notnull()).mean(p.dims[:-1]).to_series() for p in pvalues]).dropna()
-    shares = shares.drop(_NOT_OF_THE_MODEL, errors="ignore")
-    if shares.empty:
+    shares = {}
+    for name, dim in (("pvalue", "test"), ("joint_pvalue", "joint_test")):
+        for test in result.indexes.get(dim, ()):
+            pvalues = result[name].sel({dim: test})
+            if test not in _NOT_OF_THE_MODEL and pvalues.count():
+                shares[test] = float((pvalues < 0.05).sum() / pvalues.count())
+    if not shares:
         return ""
+    rejecting = ", ".join(test for test, share in shares.items() if share > 0.5)
     most = ", jointly or for most series" if result["pvalue"].ndim > 1 else ""
-    return f"\nTests that reject the model at 5%{most}: {', '.join(shares.index[shares > 0.5]) or 'none'}"
+    return f"\nTests that reject the model at 5%{most}: {rejecting or 'none'}"

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import xarray as xr
 
 from stvol.errors import listing
@@ -47,5 +48,6 @@ def parts(result: xr.Dataset) -> list[Part]:
 def _simulated_models(study: xr.Dataset) -> str:
     """A design may replace the study's model."""
     designs = json.loads(study.attrs["designs"])
-    shown = study["design"].to_numpy().ravel() if "design" in study.coords else designs
+    selected = np.ravel(study.coords.get("design", [])).tolist()
+    shown = [name for name in designs if name in selected] or designs  # a user may have given them other labels
     return listing(dict.fromkeys(Model.from_dict(designs[name]["model"]).label for name in shown), most=3)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stvol.errors import StvolError, sentences
+from stvol.io.variables.risk import VARIABLES
 from stvol.report.document import Part, Table, cell, percent
 from stvol.workflows.request import model_of
 
@@ -22,16 +24,16 @@ _TWO_METHODS = (
 def parts(result: xr.Dataset) -> list[Part]:
     if result["status"] == "pending":
         return ["This result is unfinished; run its job again."]
-    result = result.compute()
+    result = _with_every_dimension(result.compute())
     several, first = result.sizes["asset"] > 1, result.isel(level=0)
-    held = result["asset"].values[result["portfolio_weights"].values != 0]
-    subject = f"a portfolio of {len(held):,} assets" if len(held) > 1 else cell(held[0])
     lines = [
-        f"Risk of {subject} after {result['origin'].item()}",
+        f"Risk of {_position(first)} after {result['origin'].item()}",
         f"How much: {_how_much(first)}",
         f"Why: {_why(first)}",
         f"Trust: {first['verdict'].item().replace(': ', ', as ', 1)}",
     ]
+    caution = result["caution"].item() if "caution" in result else ""
+    lines += [f"Caution: {caution}"] if caution else []
     title = f"Value at risk and expected shortfall, as {'percent log ' if result.attrs['unit'] else ''}returns"
     found: list[Part] = ["\n".join(lines), Table(title, _measures(result))]
     if several:
@@ -44,27 +46,52 @@ def parts(result: xr.Dataset) -> list[Part]:
         found.append(Table("Back-test of the one-day VaR", _backtest(result, several)))
     window = json.loads(result.attrs["settings"])["window"]
     units = f"Figures are {'percent log returns' if result.attrs['unit'] else 'in the units of the returns'}."
-    if _subject(result) == "holdings":
+    if _prefix(result) == "holdings":
         units = "The first lines give percent changes in the value of the holdings, and the tables percent log returns."
+    elif result.attrs["unit"]:
+        units += " An earlier version made this result; a new one also gives the change in the holdings' value."
     found.append(
         f"The model is {model_of(result).label}, estimated on the last {window:,} days. {units} "
         "ES is the mean return on the days beyond the VaR." + (f" {_TWO_METHODS}" if several else "")
     )
-    return found + ([message] if (message := result["message"].item()) else [])
+    others = [each for each in sentences(result["message"].item()) if each not in sentences(caution)]
+    return found + ([" ".join(others)] if others else [])
 
 
-def _subject(result: xr.Dataset) -> str:
+def _with_every_dimension(result: xr.Dataset) -> xr.Dataset:
+    """Undo the selection of one asset, level or horizon."""
+    for dim in ("asset", "level", "horizon"):
+        if dim not in result.dims:
+            names = [
+                name for name in result.data_vars if name in VARIABLES and dim in VARIABLES[str(name)].dims.split()
+            ]
+            result = result.drop_vars([*names, dim]).assign(result[names].expand_dims(dim))
+    if result["horizon"].values[0] != 1:
+        raise StvolError("A summary of risk needs the next day's figures, so keep horizon 1 in the selection.")
+    return result
+
+
+def _position(first: xr.Dataset) -> str:
+    weights = first["portfolio_weights"].to_series().loc[lambda weight: weight != 0]
+    if not np.allclose(first["component_es"].sum("asset"), first["portfolio_expected_shortfall"]):
+        return "a portfolio, some of whose holdings are not in this selection,"
+    if len(weights) > 1:
+        return f"a portfolio of {len(weights):,} assets"
+    return ("a short position in " if weights.iloc[0] < 0 else "") + cell(weights.index[0])
+
+
+def _prefix(result: xr.Dataset) -> str:
     """Return the prefix of the variables to lead with: those of the holdings' value, where the result has them."""
     valued = "holdings_value_at_risk" in result and result["holdings_value_at_risk"].notnull().all()
     return "holdings" if valued else "portfolio"
 
 
 def _how_much(first: xr.Dataset) -> str:
-    losses, shortfalls = (-first[f"{_subject(first)}_{name}"].to_numpy() for name in _TITLES)
+    losses, shortfalls = (-first[f"{_prefix(first)}_{name}"].to_numpy() for name in _TITLES)
     unit, amount = first.attrs["unit"], first.attrs["amount"]
 
     def size(loss: float) -> str:
-        valued = _subject(first) == "holdings" and amount > _PERCENTAGES
+        valued = _prefix(first) == "holdings" and amount > _PERCENTAGES
         money = f" (about {float(f'{amount * loss / 100:.3g}'):,.0f})" if valued else ""
         return f"{loss:.3g}{unit}{money}"
 
@@ -78,9 +105,10 @@ def _how_much(first: xr.Dataset) -> str:
 
 
 def _why(first: xr.Dataset) -> str:
-    name = f"{_subject(first)}_value_at_risk"
+    name = f"{_prefix(first)}_value_at_risk"
     now, before = -first[name].values[0], -first[f"previous_{name}"].item()
-    last = float(np.nansum(first["last_return"] * first["portfolio_weights"]))
+    moves = 100 * np.expm1(first["last_return"] / 100) if _prefix(first) == "holdings" else first["last_return"]
+    last = float(np.nansum(moves * first["portfolio_weights"]))
     unit = first.attrs["unit"]
     text = f"The VaR was {before:.3g}{unit} a day earlier, so it has {'risen' if now > before else 'fallen'} by "
     text += f"{abs(now / before - 1):.0%} after a return of {last:+.3g}{unit}."
@@ -103,7 +131,8 @@ def _measures(result: xr.Dataset) -> pd.DataFrame:
 def _contributors(first: xr.Dataset) -> pd.DataFrame:
     parts = first["component_es"].isel(horizon=0).to_series()
     weights = first["portfolio_weights"].to_series()
-    columns = {"weight, %": (100 * weights).round(9), "contribution": parts, "share, %": 100 * parts / parts.sum()}
+    shares = 100 * parts / first["portfolio_expected_shortfall"].values[0]
+    columns = {"weight, %": (100 * weights).round(9), "contribution": parts, "share, %": shares}
     columns |= {
         "a day earlier": first["previous_component_es"].to_series(),
         "last return": first["last_return"].to_series(),

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stvol.core.records import FIT_VARIABLES
+from stvol.errors import sentences
 
 _OF_THE_DATA = {"time", "open_day", "unaligned_day", "link"}  # variables over these are made anew from the history
 _MADE_ANEW = ("known_days", "members", "status", "asset_status", "message", "caution")
@@ -43,10 +44,6 @@ def _texts(result: xr.Dataset, name: str) -> np.ndarray:
     return np.asarray(result[name].to_numpy() if name in result else "").astype(object)
 
 
-def _sentences(text: str) -> list[str]:
-    return re.split(r"(?<=\.) (?=[A-Z\d])", text) if text else []
-
-
 def _topic(sentence: str) -> tuple[str, ...]:
     """Return what stays the same when a sentence is repeated with the figures of a longer sample."""
     return tuple(re.findall(r"[^\W\d]+", sentence)[:_TOPIC_WORDS])
@@ -54,10 +51,10 @@ def _topic(sentence: str) -> tuple[str, ...]:
 
 def _joined(original: str, latest: str) -> str:
     """Return the estimation's message, less what the latest one says again, followed by the latest."""
-    repeated = set(map(_topic, _sentences(latest)))
-    return " ".join([*(each for each in _sentences(original) if _topic(each) not in repeated), *_sentences(latest)])
+    repeated = set(map(_topic, sentences(latest)))
+    return " ".join([*(each for each in sentences(original) if _topic(each) not in repeated), *sentences(latest)])
 
 
 def _cautions(message: str, earlier: str, latest: str) -> str:
-    topics = set(map(_topic, _sentences(earlier) + _sentences(latest)))
-    return " ".join(each for each in _sentences(message) if _topic(each) in topics)
+    topics = set(map(_topic, sentences(earlier) + sentences(latest)))
+    return " ".join(each for each in sentences(message) if _topic(each) in topics)
