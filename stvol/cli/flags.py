@@ -2,6 +2,8 @@
 
 import functools
 import inspect
+import os
+import re
 import tomllib
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -57,7 +59,9 @@ def numbers(text: str | None) -> list[Any] | None:
 
 
 def holdings(text: str | None) -> Any:
-    """Parse a portfolio: "equal", weights in order, or NAME=WEIGHT pairs."""
+    """Parse a portfolio: "equal", a file, weights in order, or NAME=WEIGHT pairs."""
+    if text and (os.path.exists(text) or re.search(r"\.[A-Za-z]+$", text)):
+        return text
     if text is None or "=" not in text:
         return text if text == "equal" else numbers(text)
     return {name.strip(): _value(weight) for name, _, weight in (pair.rpartition("=") for pair in words(text) or ())}

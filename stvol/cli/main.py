@@ -2,8 +2,6 @@
 
 import atexit
 import gc
-import os
-import re
 from typing import Annotated, Any
 
 import typer
@@ -33,7 +31,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 File = Annotated[str, Argument(help="Prices or returns: a table, a folder or glob of them, netCDF or zarr.")]
 Levels = Annotated[str | None, Option(metavar="P,P", help="Tail probabilities.  [default: 0.01,0.05]")]
-Portfolio = Annotated[str | None, Option(help="equal, 0.6,0.4 or A=0.6,B=0.4.")]
+Portfolio = Annotated[str | None, Option(help="A file of names and weights, equal, 0.6,0.4 or A=0.6,B=0.4.")]
 Simulations = Annotated[int | None, Option(help="Paths, where there is no closed form.  [default: 10000]")]
 Method = Annotated[
     str | None, Option(help="ml, map, mcmc, gmm, two-step or two-stage; options follow: mcmc,draws=2000.")
@@ -178,8 +176,7 @@ def risk(
     seed: Seed = None,
 ) -> None:
     """How much each asset and the portfolio can lose, why, and whether that can be trusted."""
-    is_file = portfolio and (os.path.exists(portfolio) or re.search(r"\.[A-Za-z]+$", portfolio))
-    options = given(portfolio=portfolio if is_file else holdings(portfolio), horizon=horizon, levels=numbers(levels))
+    options = given(portfolio=holdings(portfolio), horizon=horizon, levels=numbers(levels))
     job = {"verb": "risk", "data": {"path": file, **data}, "risk": options | given(seed=seed)}
     _run(job | {"cluster": cluster, **output})
 

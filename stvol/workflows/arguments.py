@@ -17,6 +17,6 @@ ReturnsLike: TypeAlias = TableLike | FilePath
 ExogLike: TypeAlias = TableLike | Mapping[str, npt.ArrayLike]
 ParamsLike: TypeAlias = Mapping[str, float] | pd.Series | xr.DataArray | xr.Dataset
 WeightsLike: TypeAlias = sparse.sparray | TableLike | FilePath | Mapping[str, Any] | Callable[[xr.DataArray], Any]
-PortfolioLike: TypeAlias = Literal["equal"] | Mapping[str, Any] | pd.Series | pd.DataFrame | npt.ArrayLike
+PortfolioLike: TypeAlias = Literal["equal"] | Mapping[str, Any] | pd.Series | pd.DataFrame | npt.ArrayLike | FilePath
 BasketsLike: TypeAlias = Literal["pairs"] | Sequence[Sequence[str]]
 Levels: TypeAlias = float | Sequence[float]

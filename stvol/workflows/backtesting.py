@@ -69,8 +69,9 @@ def backtest(
         The number of days between estimations. In between, the filter runs on at the last estimates.
     levels : float or sequence of float
         Lower-tail probabilities: 0.01 gives the 99% value at risk.
-    portfolio : "equal", dict, sequence or table, optional
-        Portfolio weights by asset name or in the order of the assets, or a dict of several portfolios.
+    portfolio : "equal", dict, sequence, table or path, optional
+        Portfolio weights by asset name or in the order of the assets, a file of names and weights, or a dict of several
+        portfolios.
     horizon : int
         The number of days whose summed return is forecast. Each result is dated by the last of them. The periods
         overlap, and the tests allow for that.

@@ -54,10 +54,10 @@ def forecast(
         The number of days ahead.
     levels : float, sequence of float or None
         Lower-tail probabilities: 0.01 gives the 99% value at risk. None leaves the risk measures out.
-    portfolio : "equal", dict, sequence or table, optional
-        Portfolio weights by asset name or in the order of the assets, or a dict of several portfolios. For a panel of
-        univariate fits and for a network model, whole days of past residuals are resampled. ``component_es`` then
-        gives each asset's contribution to the expected shortfall.
+    portfolio : "equal", dict, sequence, table or path, optional
+        Portfolio weights by asset name or in the order of the assets, a file of names and weights, or a dict of several
+        portfolios. For a panel of univariate fits and for a network model, whole days of past residuals are resampled.
+        ``component_es`` gives each asset's contribution to the expected shortfall.
     simulations : int
         The number of simulated paths, where a quantity has no closed form.
     seed : int

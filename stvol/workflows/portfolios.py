@@ -1,5 +1,6 @@
 """The positions whose risk is measured: each asset, or portfolios of them."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,6 +11,7 @@ import xarray as xr
 
 from stvol.errors import StvolError, suggestion
 from stvol.io.calendars import LONGEST_HOLIDAY
+from stvol.io.holdings import read_holdings
 from stvol.io.schema import Arrays, ResultSchema
 from stvol.models.base import Model
 from stvol.workflows.adapters import adapter_for
@@ -27,7 +29,7 @@ class Portfolios:
 
     @staticmethod
     def of(model: Model, assets: Sequence[str], portfolio: Any) -> "Portfolios":
-        """`portfolio` is "equal", weights in order or by name, or several of those: a dict of them, or a table."""
+        """`portfolio` is "equal", weights in order or by name, a file of them, or several: a dict, or a table."""
         adapter = adapter_for(model)
         if not adapter.joint and portfolio is None:
             return Portfolios(1, joint=False)
@@ -96,19 +98,28 @@ class Portfolios:
         return {name: values[kept[name]] if kept[name] else values for name, values in record.items()}
 
 
+def _is_file(given: Any) -> bool:
+    """Tell a path, even a misspelt one, from a misspelt "equal"."""
+    if isinstance(given, str):
+        return given != "equal" and (os.path.exists(given) or bool(os.path.splitext(given)[1]))
+    return isinstance(given, os.PathLike)
+
+
 def _several(portfolio: Any) -> Mapping[Any, Any] | None:
     if isinstance(portfolio, xr.DataArray):
         portfolio = (portfolio.transpose(..., "asset") if "asset" in portfolio.dims else portfolio).to_pandas()
     if isinstance(portfolio, pd.DataFrame):
         return dict(portfolio.iterrows())
     if isinstance(portfolio, Mapping):
-        nested = portfolio and all(isinstance(x, str | Mapping) or np.ndim(x) for x in portfolio.values())
+        nested = portfolio and all(isinstance(x, str | os.PathLike | Mapping) or np.ndim(x) for x in portfolio.values())
         return portfolio if nested else None
     listed = isinstance(portfolio, list | tuple | np.ndarray) and len(portfolio) and all(map(np.ndim, portfolio))
     return dict(enumerate(portfolio, 1)) if listed else None
 
 
 def _weights(given: Any, assets: list[str]) -> np.ndarray:
+    if _is_file(given):
+        given = read_holdings(given)
     if isinstance(given, xr.DataArray):
         given = given.to_series()
     if isinstance(given, str) and given == "equal":
@@ -123,5 +134,7 @@ def _weights(given: Any, assets: list[str]) -> np.ndarray:
     except (TypeError, ValueError):
         weights = np.empty(0)
     if weights.shape != (len(assets),) or not np.isfinite(weights).all() or not weights.any():
-        raise StvolError(f'A portfolio is "equal", weights by asset name, or {len(assets)} numbers that are not all 0.')
+        raise StvolError(
+            f'A portfolio is "equal", weights by asset name, a file of them, or {len(assets)} numbers, not all 0.'
+        )
     return weights

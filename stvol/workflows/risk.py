@@ -17,7 +17,6 @@ from stvol.engine.job import Computed, Execution, ExecutionOptions, Job
 from stvol.engine.run import run
 from stvol.errors import StvolError, check_count, sentences
 from stvol.estimation.methods import MethodLike
-from stvol.io.holdings import read_holdings
 from stvol.io.panel import Panel, as_panel, looks_like_prices
 from stvol.io.reading import read_returns
 from stvol.io.reading.source import PERCENT_LOG_RETURNS
@@ -26,7 +25,7 @@ from stvol.io.variables.risk import VARIABLES
 from stvol.models.base import Model
 from stvol.models.network.model import MSNetworkGARCH
 from stvol.models.univariate.model import MSGARCH
-from stvol.workflows.arguments import FilePath, Levels, PortfolioLike, ReturnsLike
+from stvol.workflows.arguments import Levels, PortfolioLike, ReturnsLike
 from stvol.workflows.backtesting import backtest
 from stvol.workflows.fitting import evaluate, fit
 from stvol.workflows.forecast_engine import DEFAULT_SIMULATIONS
@@ -42,13 +41,14 @@ WINDOW = 1000
 _TEST_DAYS, _REFIT_EVERY = 500, 100
 _FEWEST_DAYS = 100  # to estimate on, and to test on
 _MOST_LEVERAGE = 10.0  # holdings that add up to more are amounts of money or percentages
+_PERCENT_SIZES = 0.08, 25.0  # the plausible mean absolute percent return of a panel's most volatile asset
 _SIGNIFICANCE = 0.05
 _MEASURES = ("value_at_risk", "expected_shortfall")
 
 
 def risk(
     returns: ReturnsLike,
-    portfolio: PortfolioLike | FilePath | None = "equal",
+    portfolio: PortfolioLike | None = "equal",
     horizon: int = 10,
     levels: Levels = (0.01, 0.05),
     *,
@@ -116,6 +116,7 @@ def risk(
 
 def _returns(data: ReturnsLike) -> tuple[Panel, list[str], bool]:
     """Return the latest days that are needed as returns, a note on any conversion, and whether they are in percent."""
+    is_file = isinstance(data, str | os.PathLike)
     data = read_returns(data) if isinstance(data, str | os.PathLike) else data
     whole, notes = as_panel(data), []
     from_prices = isinstance(data, xr.DataArray) and data.encoding.get("unit") == PERCENT_LOG_RETURNS
@@ -134,7 +135,14 @@ def _returns(data: ReturnsLike) -> tuple[Panel, list[str], bool]:
             f"There are {traded.sum():,} days of returns, and measuring risk takes at least {_FEWEST_DAYS}."
         )
     panel = replace(panel, values=panel.values[traded], time=panel.time[traded])
+    if from_prices and not is_file and not _sized_like_percent(panel.values):  # as after `returns /= 100`
+        from_prices = False
+        notes.append("These returns seem to have been rescaled, so their unit is unknown. If not, give the prices.")
     return _last(panel, WINDOW + _TEST_DAYS), notes, from_prices or bool(prices.any())
+
+
+def _sized_like_percent(returns: np.ndarray) -> bool:
+    return bool(_PERCENT_SIZES[0] < pd.DataFrame(returns).abs().mean().max() < _PERCENT_SIZES[1])
 
 
 def _last(panel: Panel, days: int) -> Panel:
@@ -143,8 +151,6 @@ def _last(panel: Panel, days: int) -> Panel:
 
 def _weights(portfolio: Any, panel: Panel, notes: list[str]) -> tuple[np.ndarray, float]:
     """Return the weights, and the amount that the holdings were divided by."""
-    if isinstance(portfolio, os.PathLike) or (isinstance(portfolio, str) and portfolio != "equal"):
-        portfolio = read_holdings(portfolio)
     held = Portfolios.of(PANEL_MODEL, panel.labels, "equal" if portfolio is None else portfolio)
     if held.weights is None or held.names is not None:
         raise StvolError("risk takes one portfolio; stvol.forecast takes several.")

@@ -149,6 +149,30 @@ def test_returns_keep_their_unit_through_a_selection_but_not_through_arithmetic(
     assert [stvol.risk(each, horizon=1).attrs["unit"] for each in (read, read / 100, -read)] == ["%", "", ""]
 
 
+@pytest.mark.parametrize("factor", [0.01, 100])
+def test_returns_rescaled_in_place_lose_their_unit(prices, factor, tmp_path):
+    prices[-200:].to_csv(tmp_path / "prices.csv")
+    read = stvol.read_returns(tmp_path / "prices.csv")
+    read *= factor
+    found = stvol.risk(read, {"AAPL": 1e5}, horizon=1)
+    assert found.attrs["unit"] == "" and "rescaled" in found.message.item()
+    assert found.holdings_value_at_risk.isnull().all()
+
+
+def test_forecasts_and_backtests_take_a_holdings_file(prices, tmp_path):
+    (file := tmp_path / "held.csv").write_text("name,weight\nBAC,0.7\nAAPL,-0.3\n")
+    returns, held = 100 * np.log(prices).diff()[1:], {"AAPL": -0.3, "BAC": 0.7}
+    fit = stvol.fit(GARCH, returns, store=tmp_path / "fit.zarr")
+    command = ["forecast", str(tmp_path / "fit.zarr"), "--portfolio", str(file), "--out", str(tmp_path / "ahead.zarr")]
+    assert CliRunner().invoke(app, command).exit_code == 0
+    ahead = stvol.open_result(tmp_path / "ahead.zarr")
+    assert_allclose(ahead.value_at_risk, stvol.forecast(fit, portfolio=held).value_at_risk)
+    test = stvol.backtest(GARCH, returns, 680, portfolio=file)
+    assert_allclose(test.returns, (0.7 * returns.BAC - 0.3 * returns.AAPL)[680:])
+    with pytest.raises(stvol.StvolError, match="absent.csv"):
+        stvol.forecast(fit, portfolio=str(tmp_path / "absent.csv"))
+
+
 def test_selections_of_risk_have_a_summary(prices):
     found = stvol.risk(prices[-320:], {"AAPL": 1, "AMD": 1})
     assert "There is a 5% chance" in stvol.summary(found.sel(level=0.05))
