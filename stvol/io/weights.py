@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from stvol.errors import StvolError, listing
+from stvol.io.selections import check_assets
 from stvol.io.weight_files import read_weights
 from stvol.io.weight_matrix import Weights, build, from_table
 
@@ -108,4 +109,5 @@ def _stored(result: xr.Dataset) -> Weights:
         raise StvolError(
             "Assets were dropped from this spatial fit, so its weights no longer apply. Use the whole fit."
         )
+    check_assets(result)
     return build(sparse.csr_array((data, (rows, columns)), shape=(size, size)), result.indexes["asset"], False)

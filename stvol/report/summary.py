@@ -8,6 +8,7 @@ import xarray as xr
 from stvol.errors import check_choice
 from stvol.io.layout import history_notes
 from stvol.io.results import as_result
+from stvol.io.selections import explaining_selection
 from stvol.report.document import Part, Table, paragraph
 
 _KINDS = (
@@ -42,7 +43,9 @@ class Summary(str):
 def parts(result: xr.Dataset) -> list[Part]:
     result = as_result(result)
     check_choice("kind of result", result.attrs["kind"], _KINDS)
-    return import_module(f"stvol.report.sections.{result.attrs['kind']}").parts(result) + history_notes(result.attrs)
+    section = import_module(f"stvol.report.sections.{result.attrs['kind']}")
+    with explaining_selection(result):
+        return section.parts(result) + history_notes(result.attrs)
 
 
 def summary(result: xr.Dataset) -> str:

@@ -158,7 +158,8 @@ def _test_losses(backtests: dict[str, xr.Dataset], seed: int, how: Execution) ->
         raise StvolError(f"The back-tests are for different horizons: {listing(sorted(horizons))} days.")
     joint_loss = all("fz_loss" in each and each["fz_loss"].notnull().any() for each in backtests.values())
     wanted = ["returns", "quantile_loss", "qlike_loss", "log_score_loss", *(["fz_loss"] if joint_loss else [])]
-    first, *others = shared = xr.align(*(each[wanted] for each in backtests.values()), join="inner", copy=False)
+    ordered = (each[wanted].transpose("time", ..., "level", missing_dims="ignore") for each in backtests.values())
+    first, *others = shared = xr.align(*ordered, join="inner", copy=False)
     for name, other in zip(list(backtests)[1:], others, strict=True):
         a, b = first["returns"], other["returns"]
         if a.dims != b.dims or not a.size or not all(first.sizes.values()) or (abs(a - b) > 1e-9 * abs(a)).any():

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stvol.errors import StvolError
+from stvol.io.selections import check_matrices
 from stvol.workflows.adapters import adapter_for
 from stvol.workflows.request import model_of
 
@@ -76,6 +77,7 @@ def _apply(function: Any, fit: xr.Dataset, covariance: str, dims: list[str]) -> 
         raise StvolError(f'covariance must be "overall", "regime" or "next", not {covariance!r}.')
     if _SOURCES[covariance] not in fit:
         raise StvolError('This fit holds no matrix for each day (paths=False, or many assets); use covariance="next".')
+    check_matrices(fit)
     matrices = fit[_SOURCES[covariance]]
     matrices = matrices.chunk(dict.fromkeys(_MATRIX, -1)) if matrices.chunks else matrices
     core: dict[str, Any] = {"input_core_dims": [_MATRIX], "output_core_dims": [dims], "keep_attrs": False}

@@ -23,6 +23,7 @@ from stvol.estimation.assessment import assess
 from stvol.estimation.estimator import Estimator
 from stvol.io.panel import Panel
 from stvol.io.schema import ResultSchema
+from stvol.io.selections import asset_order
 from stvol.io.time.style import day_text
 from stvol.io.weights import stored_form
 from stvol.models.base import DataSpec, Model, Sample
@@ -159,6 +160,7 @@ def record_weights(schema: ResultSchema, weights: Any) -> None:
     links = stored_form(weights)
     schema.constants |= links
     schema.attrs["weights"] = fingerprint(*(values for _, values in links.values()))
+    schema.remarks |= asset_order(schema.coords["asset"])
 
 
 def model_of(result: xr.Dataset) -> Model:

@@ -17,6 +17,7 @@ from stvol.engine.memory import check_block_memory
 from stvol.engine.run import run
 from stvol.errors import StvolError, check_count
 from stvol.io.schema import Arrays, Region, ResultSchema, Shapes
+from stvol.io.selections import check_assets
 from stvol.io.variables.simulation import VARIABLES
 from stvol.models.base import DataSpec, Model
 from stvol.workflows.adapters import adapter_for
@@ -124,6 +125,8 @@ def draw(
 def asset_labels(model: Model, params: Any, assets: Any) -> Any:
     """From `assets`, or else from the fit or the parameter names given; None if nothing says."""
     if assets is None and isinstance(params, xr.Dataset | xr.DataArray) and "asset" in params.indexes:
+        if isinstance(params, xr.Dataset) and adapter_for(model).has_covariance:
+            check_assets(params)
         return params.indexes["asset"]
     if assets is None:
         assets = adapter_for(model).implied_assets(model, params)

@@ -11,12 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from stvol.errors import StvolError, check_count, suggestion
+from stvol.io.selections import check_days, check_labels
 from stvol.models.base import DataSpec
 from stvol.models.multivariate import MSBEKK
 from stvol.models.multivariate.algebra import unvech, vech
 from stvol.models.multivariate.forecast import impulse
 from stvol.workflows.adapters import adapter_for
 from stvol.workflows.request import model_of
+from stvol.workflows.stored_fits import check_whole
 
 _SHOCK_SIZE = -2.0  # standard deviations
 
@@ -50,6 +52,7 @@ def spillover_tests(fit: xr.Dataset) -> xr.Dataset:
     model = _bekk(fit)
     if model.structure != "full":
         raise StvolError(f'A {model.structure} BEKK has no spillovers to test; fit structure="full".')
+    check_labels(fit, "param_other", fit.indexes["param"].tolist())
     assets = fit.indexes["asset"]
     spec, lead = model.spec(DataSpec(tuple(map(str, assets)))), fit["status"].dims
     params = fit["params"].transpose(*lead, "param").to_numpy()
@@ -111,6 +114,7 @@ def impulse_response(
     """
     model, horizon = _bekk(fit), check_count("horizon", horizon, 1, 100_000)
     sample, days = adapter_for(model).restore(fit)
+    check_days(fit)
     theta, names = fit["params"].to_numpy(), sample.data_spec.assets
     if np.isnan(theta).any():
         raise StvolError("This fit has no estimates.")
@@ -156,4 +160,5 @@ def _shock(shock: Any, names: tuple[str, ...], covariance: np.ndarray) -> np.nda
 def _bekk(fit: xr.Dataset) -> MSBEKK:
     if not isinstance(model := model_of(fit), MSBEKK) or fit.attrs["kind"] != "fit":
         raise StvolError("This needs a fit of MSBEKK: in other models no asset's shock moves another's variance.")
+    check_whole(fit)
     return model

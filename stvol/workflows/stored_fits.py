@@ -13,6 +13,7 @@ from stvol.engine.job import Execution, Input
 from stvol.engine.writer import check_not_input
 from stvol.errors import StvolError
 from stvol.estimation.estimator import Estimator
+from stvol.io.selections import check_days, check_labels, check_regimes
 from stvol.io.store import Store
 from stvol.models.base import DataSpec, EstimationError, Model, Problem, Sample
 from stvol.models.posterior_predictive import FORECAST_DRAWS, PosteriorPredictive
@@ -34,8 +35,22 @@ def check_fit(fit: Any, verb: str) -> Model:
             f"{verb} needs the returns, which a fit with paths=False leaves out. "
             "stvol.evaluate(model, returns, fit) puts them back."
         )
-    adapter_for(model).check_selection(fit)
+    check_days(fit)
+    check_whole(fit)
     return model
+
+
+def check_whole(fit: xr.Dataset) -> None:
+    """Refuse a fit whose parameters, regimes or jointly modelled assets the user has selected from or sorted."""
+    model = model_of(fit)
+    adapter = adapter_for(model)
+    adapter.check_selection(fit)
+    check_regimes(fit, model.regimes)
+    if "draws" in fit and not (fit.sizes.get("chain") and fit.sizes.get("draw")):
+        raise StvolError("This selection has no chains of draws. To keep one chain, select a list: .isel(chain=[0]).")
+    assets, regressors = (tuple(map(str, fit.indexes.get(dim, ()))) for dim in ("asset", "regressor"))
+    if "regressor" in fit.indexes or "exog" not in fit.attrs:  # with paths=False, a fit does not list its regressors
+        check_labels(fit, "param", model.table(DataSpec(assets if adapter.joint else (), regressors)).names)
 
 
 def fit_fingerprint(fit: xr.Dataset) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stvol.errors import StvolError, check_count
+from stvol.io.selections import check_regimes
 from stvol.models.univariate import theory
 from stvol.models.univariate.model import MSGARCH
 from stvol.workflows.adapters.univariate import asset_params
@@ -204,6 +205,7 @@ def durations(source: xr.Dataset | MSGARCH, params: ParamsLike | None = None) ->
     if of.fit is None:
         transitions = np.array([of.spec.table.transition(theta) for theta in of.thetas])
     else:
+        check_regimes(of.fit, len(of.regimes))
         transitions = of.fit["transition"].transpose(..., "regime", "next_regime").to_numpy()
     transitions = transitions.reshape(len(of.thetas), len(of.regimes), -1)
     return of.each("duration", lambda n: theory.durations(transitions[n]), {"regime": of.regimes})

@@ -29,7 +29,7 @@ from stvol.workflows.history.merging import merged
 from stvol.workflows.history.placing import placed
 from stvol.workflows.history.regressors import continued_regressors
 from stvol.workflows.request import Request, model_of
-from stvol.workflows.stored_fits import source_of
+from stvol.workflows.stored_fits import check_whole, source_of
 
 _MOST_CELLS_LOADED = 1 << 25
 
@@ -87,6 +87,7 @@ def update(
         source, fit = source or source_of(fit), _loaded(fit, as_stored=source is not None, returns=True)
     if fit.attrs["kind"] != "fit" or (fit["status"] == "pending").any():
         raise StvolError("update needs a fit that is finished.")
+    check_whole(fit)
     request = _request(fit, returns, exog, how, bool(refit))
     adapter = adapter_for(request.model)
     continuation = adapter.continuation(request, fit) if extension.only_adds_days(fit, request) else None

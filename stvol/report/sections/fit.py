@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from stvol.core.markov import stationary
+from stvol.io.selections import check_regimes
 from stvol.report.document import Part, Table, cell
 from stvol.report.sections.common import (
     first_regime,
@@ -27,6 +28,8 @@ _MOST_PARAMETERS = 80
 
 def parts(result: xr.Dataset) -> list[Part]:
     model = model_of(result)
+    if result.sizes.get("regime", 1) > 1:
+        check_regimes(result, model.regimes)
     found = _many(result, model.label) if result["status"].ndim else _one(result, model.label)
     if np.isin(result["status"].to_numpy().astype(object), ["ok", "not_converged"]).any():
         section = f"stvol.report.sections.{model.adapter}"

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stvol.io.selections import check_assets
 from stvol.report.document import Part, Table, cell
 from stvol.report.sections.common import MOST_ROWS, shortened
 from stvol.workflows.adapters.multivariate import asset_names
@@ -15,6 +16,7 @@ _MOST_VOLATILITIES = 4
 
 
 def parts(result: xr.Dataset) -> list[Part]:
+    check_assets(result)
     if "basket" in result.dims:
         return _many(result)
     names, model = asset_names(result), model_of(result)

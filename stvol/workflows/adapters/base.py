@@ -12,6 +12,7 @@ from stvol.core.records import FitRecord
 from stvol.errors import StvolError
 from stvol.io.panel import Panel, as_panel
 from stvol.io.schema import ResultSchema
+from stvol.io.selections import check_assets
 from stvol.models.base import DataSpec, Model, Sample
 from stvol.workflows.request import Request, named_params
 
@@ -79,6 +80,8 @@ class DataAdapter(ABC):
 
     def check_selection(self, fit: xr.Dataset) -> None:
         """Raise StvolError if this is a selection from a fit that cannot be continued on its own."""
+        if self.joint:
+            check_assets(fit)
 
     def simulation_inputs(
         self, model: Model, params: Any, labels: Any, data_spec: DataSpec, exog: Any, length: int

@@ -22,6 +22,7 @@ from stvol.estimation.estimator import Estimator
 from stvol.io.calendars import CALENDARS, Aligned, align
 from stvol.io.panel import Panel, as_panel
 from stvol.io.schema import Arrays, Region, ResultSchema, Shapes
+from stvol.io.selections import asset_order, check_assets
 from stvol.models.base import DataSpec, EstimationError, Model, Sample
 from stvol.models.multivariate.checks import check_distinct, check_finite
 from stvol.models.multivariate.dcc.model import CorrelationModel
@@ -120,9 +121,10 @@ def select_basket(fit: xr.Dataset, basket: str | Sequence[str]) -> xr.Dataset:
     label = basket if isinstance(basket, str) else "/".join(map(str, basket))
     if label not in fit.indexes["basket"]:
         raise StvolError(f"The fit has no basket {label!r}. {suggestion(label, fit.indexes['basket'])}")
+    check_assets(fit)
     one = fit.sel(basket=label, drop=True).compute()
     names = np.array(asset_names(one), dtype=object)
-    one = one.drop_vars("members").assign_coords(asset=names, asset_other=names)
+    one = one.drop_vars("members").assign_coords(asset=names, asset_other=names).assign_attrs(asset_order(names))
     if "unaligned_returns" in one:
         given = one["unaligned_returns"].sel(series=names).rename(series="asset")
         changed = (given.to_numpy() != one["returns"].transpose("time", "asset").to_numpy()).any(axis=1)
@@ -161,6 +163,7 @@ def _fit_one(request: Request) -> xr.Dataset:
         "asset_other": panel.assets.rename("asset_other"),
     }
     schema = request.schema(basket, coords, data)
+    schema.remarks |= asset_order(panel.assets)
     if request.paths:
         _keep_unaligned(schema, panel, aligned)
     sample = Sample(np.empty(0), basket, note=aligned.note)
@@ -187,6 +190,7 @@ def _keep_unaligned(schema: ResultSchema, panel: Panel, aligned: Aligned) -> Non
 def _check_same_order(params: Any, labels: tuple[str, ...]) -> None:
     """Parameters are numbered by position, so a fit of the same assets in another order would be misread."""
     if isinstance(params, xr.Dataset) and "asset" in params.indexes and "basket" not in params.dims:
+        check_assets(params)
         names = asset_names(params)
         if names != labels and set(names) == set(labels):
             raise StvolError(f"The fit given as params has the assets in another order: {listing(names, most=12)}.")

@@ -110,6 +110,7 @@ class NetworkAdapter(DataAdapter):
             raise StvolError(
                 "The assets of a network fit drive each other, so use the whole fit, and select afterwards."
             )
+        super().check_selection(fit)
 
     def simulation_inputs(
         self, model: Model, params: Any, labels: Any, data_spec: DataSpec, exog: Any, length: int
