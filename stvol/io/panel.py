@@ -40,7 +40,7 @@ class Panel:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(str(asset) for asset in self.assets)
+        return tuple(map(str, self.assets.tolist()))
 
     @property
     def naming(self) -> dict[str, str]:

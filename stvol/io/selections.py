@@ -5,7 +5,7 @@ and leaves those positions as they were, so anything computed from it afterwards
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,9 +18,9 @@ from stvol.errors import StvolError, listing
 _ADVICE = "Use the whole result in its own order, and select or sort afterwards."
 
 
-def asset_order(assets: Iterable[Any]) -> dict[str, str]:
+def asset_order(assets: pd.Index | np.ndarray) -> dict[str, str]:
     """Return the attribute by which `check_assets` knows a joint fit's assets: their count, set and order."""
-    names = [str(name) for name in assets]
+    names = list(map(str, assets.tolist()))
     digests = (hashlib.sha256("\0".join(each).encode()).hexdigest()[:16] for each in (sorted(names), names))
     return {"asset_order": ":".join([str(len(names)), *digests])}
 
