@@ -87,7 +87,8 @@ def update(
         source, fit = source or source_of(fit), _loaded(fit, as_stored=source is not None, returns=True)
     if fit.attrs["kind"] != "fit" or (fit["status"] == "pending").any():
         raise StvolError("update needs a fit that is finished.")
-    check_whole(fit)
+    if not refit:  # a refit takes no estimates from the fit, and its weights have their own check
+        check_whole(fit)
     request = _request(fit, returns, exog, how, bool(refit))
     adapter = adapter_for(request.model)
     continuation = adapter.continuation(request, fit) if extension.only_adds_days(fit, request) else None

@@ -60,6 +60,20 @@ def test_sorted_assets_keep_their_figures_elsewhere(case, verb):
     assert_allclose(other.sel(asset=whole.asset), whole, rtol=1e-9)
 
 
+@pytest.mark.parametrize("case", ["panel", "ccc", "market"])
+def test_a_selection_can_be_estimated_again(case):
+    fit, pair = fitted(case), ["s2", "s0"]
+    selected = fit.sel({dim: pair for dim in ("asset", "asset_other") if dim in fit.dims}).sortby("param")
+    again = stvol.update(selected, RETURNS[-1:].sel(asset=pair), refit=True)
+    assert_allclose(again.variance, stvol.fit(CASES[case][0], RETURNS.sel(asset=pair)).variance)
+
+
+@pytest.mark.parametrize("case", ["spatial", "network"])
+def test_a_refit_does_not_take_the_weights_of_a_sorted_fit(case):
+    with pytest.raises(stvol.StvolError, match="along asset,"):
+        stvol.update(reversed_along(fitted(case), "asset"), RETURNS[-1:], refit=True)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_new_labels_do_no_harm(case):
     fit = fitted(case)
