@@ -114,10 +114,9 @@ def risk(
         return run(Job(schema, Computed(arrays), reads=panel.source), how)
 
 
-def _returns(data: ReturnsLike) -> tuple[Panel, list[str], bool]:
+def _returns(given: ReturnsLike) -> tuple[Panel, list[str], bool]:
     """Return the latest days that are needed as returns, a note on any conversion, and whether they are in percent."""
-    is_file = isinstance(data, str | os.PathLike)
-    data = read_returns(data) if isinstance(data, str | os.PathLike) else data
+    data = read_returns(given) if isinstance(given, str | os.PathLike) else given
     whole, notes = as_panel(data), []
     from_prices = isinstance(data, xr.DataArray) and data.encoding.get("unit") == PERCENT_LOG_RETURNS
     panel = replace(_last(whole, WINDOW + _TEST_DAYS + 1).loaded(), single=len(whole.assets) == 1, source=whole.source)
@@ -135,7 +134,7 @@ def _returns(data: ReturnsLike) -> tuple[Panel, list[str], bool]:
             f"There are {traded.sum():,} days of returns, and measuring risk takes at least {_FEWEST_DAYS}."
         )
     panel = replace(panel, values=panel.values[traded], time=panel.time[traded])
-    if from_prices and not is_file and not _sized_like_percent(panel.values):  # as after `returns /= 100`
+    if from_prices and data is given and not _sized_like_percent(panel.values):  # as after `returns /= 100`
         from_prices = False
         notes.append("These returns seem to have been rescaled, so their unit is unknown. If not, give the prices.")
     return _last(panel, WINDOW + _TEST_DAYS), notes, from_prices or bool(prices.any())

@@ -160,5 +160,5 @@ def _shock(shock: Any, names: tuple[str, ...], covariance: np.ndarray) -> np.nda
 def _bekk(fit: xr.Dataset) -> MSBEKK:
     if not isinstance(model := model_of(fit), MSBEKK) or fit.attrs["kind"] != "fit":
         raise StvolError("This needs a fit of MSBEKK: in other models no asset's shock moves another's variance.")
-    check_whole(fit)
+    check_whole(fit, model)
     return model

@@ -36,21 +36,21 @@ def check_fit(fit: Any, verb: str) -> Model:
             "stvol.evaluate(model, returns, fit) puts them back."
         )
     check_days(fit)
-    check_whole(fit)
+    check_whole(fit, model)
     return model
 
 
-def check_whole(fit: xr.Dataset) -> None:
+def check_whole(fit: xr.Dataset, model: Model) -> None:
     """Refuse a fit whose parameters, regimes or jointly modelled assets the user has selected from or sorted."""
-    model = model_of(fit)
     adapter = adapter_for(model)
     adapter.check_selection(fit)
     check_regimes(fit, model.regimes)
     if "draws" in fit and not (fit.sizes.get("chain") and fit.sizes.get("draw")):
         raise StvolError("This selection has no chains of draws. To keep one chain, select a list: .isel(chain=[0]).")
-    assets, regressors = (tuple(map(str, fit.indexes.get(dim, ()))) for dim in ("asset", "regressor"))
     if "regressor" in fit.indexes or "exog" not in fit.attrs:  # with paths=False, a fit does not list its regressors
-        check_labels(fit, "param", model.table(DataSpec(assets if adapter.joint else (), regressors)).names)
+        assets = tuple(map(str, fit.indexes["asset"])) if adapter.joint else ()
+        regressors = tuple(map(str, fit.indexes.get("regressor", ())))
+        check_labels(fit, "param", model.table(DataSpec(assets, regressors)).names)
 
 
 def fit_fingerprint(fit: xr.Dataset) -> str:

@@ -88,7 +88,7 @@ def update(
     if fit.attrs["kind"] != "fit" or (fit["status"] == "pending").any():
         raise StvolError("update needs a fit that is finished.")
     if not refit:  # a refit takes no estimates from the fit, and its weights have their own check
-        check_whole(fit)
+        check_whole(fit, model_of(fit))
     request = _request(fit, returns, exog, how, bool(refit))
     adapter = adapter_for(request.model)
     continuation = adapter.continuation(request, fit) if extension.only_adds_days(fit, request) else None
